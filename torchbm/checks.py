@@ -1,0 +1,102 @@
+"""Checks of users' arguments, shared by every layer so that each fault has one message."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+MAX_BYTES = 2**34
+
+
+def whole_number(value: Any, name: str, least: int = 0, most: int | None = None) -> int:
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, not {value!r}") from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, not {number}")
+    if most is not None and number > most:
+        raise ValueError(f"{name} is {number:,}, past the limit of {most:,}")
+    return number
+
+
+def finite_number(value: Any, name: str) -> float:
+    try:
+        if isinstance(value, str | bytes):
+            raise TypeError
+        number = float(value)
+    except (TypeError, ValueError, RuntimeError, OverflowError):
+        raise TypeError(f"{name} must be one real number, not {value!r}") from None
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, not {number}")
+    return number
+
+
+def inverse_temperature(beta: Any) -> float:
+    if beta is None:
+        raise TypeError("a Hamiltonian needs beta, the inverse temperature 1/T")
+    number = finite_number(beta, "beta")
+    if number < 0:
+        raise ValueError(f"beta is 1/T and cannot be negative, but is {number}")
+    return number
+
+
+def random_seed(seed: Any) -> int:
+    return whole_number(seed, "seed", 0, 2**63 - 1)
+
+
+def one_of(value: Any, name: str, choices: Iterable[str]) -> str:
+    known = list(choices)
+    if not isinstance(value, str) or value not in known:
+        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(known)}")
+    return value
+
+
+def as_tensor(values: Any) -> Tensor:
+    """Like `torch.as_tensor`, but lists keep double precision and any NumPy view is taken."""
+    return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, order="C"))
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, which have a shape and a device but no numbers."""
+    return tensor.untyped_storage().device.type != "meta"
+
+
+def ising_spins(values: Any, n_spins: int) -> Tensor:
+    """`values` as a tensor [..., n_spins] of +1 and -1."""
+    spins = as_tensor(values)
+    if spins.ndim == 0 or spins.shape[-1] != n_spins:
+        raise ValueError(f"spins must have shape [..., {n_spins}], not {list(spins.shape)}")
+    if spins.is_complex():
+        raise ValueError("spins must be real: +1 or -1")
+    if spins.dtype == torch.bool or (has_values(spins) and bool((spins.abs() != 1).any())):
+        if bool(((spins == 0) | (spins == 1)).all()):
+            raise ValueError("spins must be +1 or -1, but these are 0/1; convert with 2 * x - 1")
+        raise ValueError(f"spins must be +1 or -1, but one is {spins[spins.abs() != 1][0].item()}")
+    return spins
+
+
+def usable_device(device: str | torch.device | None) -> torch.device:
+    try:
+        chosen = torch.device("cpu" if device is None else device)
+    except RuntimeError:
+        raise ValueError(f"unknown device {device!r}; use 'cpu', 'cuda' or 'cuda:N'") from None
+    if chosen.type == "cuda" and not torch.cuda.is_available():
+        raise ValueError("CUDA was asked for, but PyTorch finds no CUDA device; use device 'cpu'")
+    return chosen
+
+
+def within_memory(n_bytes: float, what: str, fix: str) -> None:
+    if n_bytes > MAX_BYTES:
+        raise ValueError(
+            f"{what} would take {n_bytes / 2**30:,.0f} GiB, "
+            f"past the limit of {MAX_BYTES // 2**30} GiB; {fix}"
+        )

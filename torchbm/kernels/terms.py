@@ -1,0 +1,116 @@
+"""Which sites each term multiplies, and sums of terms laid out for the kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Every backend keeps one extra spin at this index, always +1.
+UP = -1
+MAX_INDEX = 2**31 - 1
+
+
+def starts(counts: np.ndarray) -> np.ndarray:
+    """Offsets [n + 1] of consecutive runs with the given lengths."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def ranges(first: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """`arange(first[i], first[i] + counts[i])` for every i, joined."""
+    offsets = starts(counts)
+    return np.repeat(first - offsets[:-1], counts) + np.arange(offsets[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Term t is the product of the spins `sites[start[t]:start[t + 1]]`."""
+
+    n_sites: int
+    start: np.ndarray
+    sites: np.ndarray
+
+    @classmethod
+    def from_groups(cls, n_sites: int, groups: Iterable[np.ndarray]) -> Terms:
+        """Join arrays [terms, order], numbering the terms as they come."""
+        arrays = [np.zeros((0, 1), np.int64), *groups]
+        orders = np.concatenate([np.full(len(group), group.shape[1]) for group in arrays])
+        return cls(n_sites, starts(orders), np.concatenate([group.ravel() for group in arrays]))
+
+    def __len__(self) -> int:
+        return len(self.start) - 1
+
+    @cached_property
+    def orders(self) -> np.ndarray:
+        return np.diff(self.start)
+
+    @cached_property
+    def term_of(self) -> np.ndarray:
+        """The term that each entry of `sites` belongs to."""
+        return np.repeat(np.arange(len(self)), self.orders)
+
+    def by_order(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each order, the terms' numbers [n] and their sites [n, order]."""
+        groups = []
+        for order in np.flatnonzero(np.bincount(self.orders)):
+            chosen = np.flatnonzero(self.orders == order)
+            groups.append((chosen, self.sites[self.start[chosen, None] + np.arange(order)]))
+        return groups
+
+
+class Sums(NamedTuple):
+    """Rows, each a sum of couplings times products of spins, as one flat list of factors.
+
+    Row r reads factors `start[r]:start[r + 1]`. Each multiplies the spin at `site` into a
+    product. Where `term` is not -1 the product is complete, and is added with that coupling.
+    """
+
+    start: np.ndarray
+    site: np.ndarray
+    term: np.ndarray
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.start) - 1
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each product, the position of its last factor, and its row."""
+        last = np.flatnonzero(self.term >= 0)
+        return last, np.searchsorted(self.start, last, side="right") - 1
+
+    def strength(self, table: Tensor) -> Tensor:
+        """The largest value [rows, columns] that each row can take under `table`."""
+        last, row = self.entries()
+        values = table[torch.as_tensor(self.term[last], device=table.device)].abs()
+        total = table.new_zeros(self.n_rows, table.shape[1])
+        return total.index_add_(0, torch.as_tensor(row, device=table.device), values)
+
+
+def build_sums(
+    terms: Terms, n_rows: int, row: np.ndarray, term: np.ndarray, omit: np.ndarray | None = None
+) -> Sums:
+    """Add `term[i]` to `row[i]`, leaving site `omit[i]` out of the product."""
+    order = np.argsort(row, kind="stable")
+    row, term = row[order], term[order]
+    counts = terms.orders[term]
+    if counts.sum() > MAX_INDEX // 4:
+        raise ValueError(
+            f"a sweep of this model reads {counts.sum():,} spins, "
+            f"past the limit of {MAX_INDEX // 4:,}; use fewer or shorter terms"
+        )
+    site = terms.sites[ranges(terms.start[term], counts)]
+    if omit is not None:
+        omitted = site == np.repeat(omit[order], counts)
+        alone = np.repeat(counts == 1, counts)
+        site = np.where(omitted, UP, site)[alone | ~omitted]
+        counts = np.maximum(counts - 1, 1)
+    offsets = starts(counts)
+    closing = np.full(len(site), -1, np.int32)
+    closing[offsets[1:] - 1] = term
+    start = offsets[starts(np.bincount(row, minlength=n_rows))]
+    return Sums(start.astype(np.int32), site.astype(np.int32), closing)
