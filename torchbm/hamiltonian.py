@@ -1,0 +1,280 @@
+"""Ising Hamiltonians with terms of any order."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbm import checks
+from torchbm.kernels.terms import Terms
+from torchbm.symmetry import Symmetry
+
+MAX_SPINS = 10**8
+MAX_ORDER = 1024
+MAX_ENUMERATED = 26
+_CHUNK = 2**22
+
+
+class Group(NamedTuple):
+    """The terms of one order: `sites` [terms, order], sorted, and `couplings` [terms]."""
+
+    sites: Tensor
+    couplings: Tensor
+
+
+class Hamiltonian:
+    """E(s) = -sum over terms of J * prod(s[i] for i in term), with each s[i] = +1 or -1.
+
+    `terms` maps tuples of sites to couplings J, or lists such pairs. Sites may come in any
+    order, equal terms add, s * s = 1, and () is a constant. Treat the result as immutable.
+
+    `labels` names the spins, `positions` [n_spins, dimensions] places them in pictures, and
+    each of `symmetries` is checked against the couplings.
+    """
+
+    def __init__(
+        self,
+        terms: Mapping[Any, Any] | Iterable[tuple[Any, Any]],
+        n_spins: int | None = None,
+        *,
+        labels: Sequence[Hashable] | None = None,
+        positions: Any = None,
+        symmetries: Iterable[Symmetry] = (),
+    ) -> None:
+        self._build(_grouped(terms), n_spins, labels, positions, symmetries)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        groups: Iterable[tuple[Any, Any]],
+        n_spins: int | None = None,
+        *,
+        labels: Sequence[Hashable] | None = None,
+        positions: Any = None,
+        symmetries: Iterable[Symmetry] = (),
+    ) -> Hamiltonian:
+        """The fast way in: pairs of sites [terms, order] and couplings ([terms], or one)."""
+        hamiltonian = cls.__new__(cls)
+        hamiltonian._build(groups, n_spins, labels, positions, symmetries)
+        return hamiltonian
+
+    def _build(
+        self,
+        groups: Iterable[tuple[Any, Any]],
+        n_spins: int | None,
+        labels: Sequence[Hashable] | None,
+        positions: Any,
+        symmetries: Iterable[Symmetry],
+    ) -> None:
+        arrays = [_checked(sites, couplings) for sites, couplings in groups]
+        needed = max([0, *(int(sites.max()) + 1 for sites, _ in arrays if sites.size)])
+        if n_spins is None:
+            n_spins = needed if labels is None else len(labels)
+        self.n_spins = checks.whole_number(n_spins, "n_spins", 0, MAX_SPINS)
+        if needed > self.n_spins:
+            raise ValueError(
+                f"site {needed - 1} is out of range: with n_spins={self.n_spins}, "
+                f"sites run from 0 to {self.n_spins - 1}"
+            )
+        self.groups = _canonical(arrays)
+        self.constant = float(self.groups.pop(0).couplings) if 0 in self.groups else 0.0
+        self.labels = checked_labels(labels, self.n_spins)
+        self.positions = None if positions is None else checks.as_tensor(positions).double().cpu()
+        if self.positions is not None and self.positions.shape[:-1] != (self.n_spins,):
+            raise ValueError(f"positions must have shape [{self.n_spins}, dimensions]")
+        self._candidate_symmetries = tuple(symmetries)
+        for symmetry in self._candidate_symmetries:
+            self.check_symmetry(symmetry)
+
+    @property
+    def order(self) -> int:
+        """The most spins in any term."""
+        return max(self.groups, default=0)
+
+    @cached_property
+    def structure(self) -> Terms:
+        """The sites of all terms but the constant, in the order of `couplings`."""
+        return Terms.from_groups(self.n_spins, (g.sites.numpy() for g in self.groups.values()))
+
+    @cached_property
+    def couplings(self) -> Tensor:
+        """All couplings but the constant, by rising order."""
+        empty = torch.zeros(0, dtype=torch.float64)
+        return torch.cat([empty, *(group.couplings for group in self.groups.values())])
+
+    @cached_property
+    def symmetries(self) -> tuple[Symmetry, ...]:
+        """The known symmetries. A lattice's are checked here, on first use."""
+        return tuple(filter(self.has_symmetry, self._candidate_symmetries))
+
+    def terms(self) -> dict[tuple[int, ...], float]:
+        """The non-zero couplings, keyed by sorted sites."""
+        terms: dict[tuple[int, ...], float] = {(): self.constant} if self.constant else {}
+        for sites, couplings in self.groups.values():
+            terms.update(zip(map(tuple, sites.tolist()), couplings.tolist(), strict=True))
+        return terms
+
+    def energy(self, spins: Any) -> Tensor:
+        """The total energy [...], in float64, of `spins` [..., n_spins] on any device."""
+        spins = checks.ising_spins(spins, self.n_spins)
+        flat = spins.reshape(spins.shape[:-1].numel(), self.n_spins).T.contiguous()
+        energy = flat.new_full(flat.shape[1:], -self.constant, dtype=torch.float64)
+        step = max(1, _CHUNK // max(1, flat.shape[1]))
+        for group in self.groups.values():
+            sites, couplings = group.sites.to(flat.device), group.couplings.to(flat.device)
+            for part, weights in zip(sites.split(step), couplings.split(step), strict=True):
+                first, *others = part.unbind(1)
+                product = flat.index_select(0, first)
+                for column in others:
+                    product = product * flat.index_select(0, column)
+                energy = energy - weights @ product.double()
+        return energy.reshape(spins.shape[:-1])
+
+    def has_symmetry(self, symmetry: Symmetry) -> bool:
+        """Whether the symmetry leaves every coupling exactly as it is."""
+        if len(symmetry.permutation) != self.n_spins:
+            return False
+        for order, (sites, couplings) in self.groups.items():
+            moved = np.sort(symmetry.permutation[sites.numpy()], axis=1)
+            rank = np.lexsort(moved.T[::-1])
+            sign = -1 if symmetry.flip and order % 2 else 1
+            if (moved[rank] != sites.numpy()).any() or (sign * couplings[rank] != couplings).any():
+                return False
+        return True
+
+    def check_symmetry(self, symmetry: Symmetry) -> None:
+        if not isinstance(symmetry, Symmetry):
+            raise TypeError(f"expected a torchbm.Symmetry, not {type(symmetry).__name__}")
+        if not self.has_symmetry(symmetry):
+            raise ValueError(
+                f"{symmetry} is not a symmetry of {self}: it must map every term onto one with "
+                "the same coupling, and a flip negates the terms of odd order"
+            )
+
+    def __eq__(self, other: object) -> bool:
+        """Equal energies on equally many spins. Labels and positions do not count."""
+        if not isinstance(other, Hamiltonian):
+            return NotImplemented
+        return (
+            (self.n_spins, self.constant) == (other.n_spins, other.constant)
+            and self.groups.keys() == other.groups.keys()
+            and torch.equal(self.couplings, other.couplings)
+            and all(torch.equal(g.sites, other.groups[p].sites) for p, g in self.groups.items())
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.n_spins, self.constant, len(self.couplings)))
+
+    def __repr__(self) -> str:
+        counts = {order: len(group.sites) for order, group in self.groups.items()}
+        return f"Hamiltonian(n_spins={self.n_spins}, terms_by_order={counts})"
+
+
+def all_states(n_spins: int, first: int = 0, stop: int | None = None) -> Tensor:
+    """States `first:stop` of all 2^n_spins, as int8. Bit i of the index set means spin i is -1."""
+    check_enumerable(n_spins)
+    index = torch.arange(first, 2**n_spins if stop is None else min(stop, 2**n_spins))
+    states = torch.empty(len(index), n_spins, dtype=torch.int8)
+    for site in range(n_spins):
+        states[:, site] = 1 - 2 * ((index >> site) & 1)
+    return states
+
+
+def check_enumerable(n_spins: int) -> None:
+    if n_spins > MAX_ENUMERATED:
+        raise ValueError(
+            f"enumeration is limited to {MAX_ENUMERATED} spins, but this needs {n_spins}; "
+            "use a method that samples"
+        )
+
+
+def checked_labels(labels: Any, n_spins: int) -> Sequence[Hashable]:
+    if labels is None or (isinstance(labels, range) and labels == range(n_spins)):
+        return range(n_spins)
+    names = tuple(labels.tolist() if hasattr(labels, "tolist") else labels)
+    if len(names) != n_spins or len(set(names)) != n_spins:
+        raise ValueError(f"labels must be {n_spins} different names, one for each spin")
+    return names
+
+
+def _grouped(terms: Any) -> list[tuple[Any, Any]]:
+    if isinstance(terms, str | bytes) or not isinstance(terms, Iterable):
+        raise TypeError("terms must map tuples of sites to couplings; open a file with tb.read")
+    groups: dict[int, tuple[list[Any], list[Any]]] = defaultdict(lambda: ([], []))
+    for item in terms.items() if isinstance(terms, Mapping) else terms:
+        try:
+            term, coupling = item
+            sites, couplings = groups[len(term)]
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"each term is a tuple of sites with a coupling, as in {{(0,): 0.5}}, not {item!r}"
+            ) from None
+        sites.append(tuple(term))
+        couplings.append(coupling)
+    return list(groups.values())
+
+
+def _checked(sites: Any, couplings: Any) -> tuple[np.ndarray, np.ndarray]:
+    sites, couplings = (
+        np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)
+        for values in (sites, couplings)
+    )
+    if sites.ndim != 2 or couplings.shape not in ((), sites.shape[:1]):
+        raise ValueError(
+            "sites must have shape [terms, order] and couplings [terms], "
+            f"not {list(sites.shape)} and {list(couplings.shape)}"
+        )
+    if sites.size and sites.dtype.kind not in "iu":
+        raise TypeError(f"sites must be whole numbers below {MAX_SPINS:,}; give names as labels")
+    if couplings.dtype.kind == "O":
+        couplings = np.array([checks.finite_number(c, "a coupling") for c in couplings.ravel()])
+    if couplings.dtype.kind not in "biuf":
+        raise TypeError(f"couplings must be real numbers, not {couplings.ravel()[0]!r}")
+    checks.whole_number(sites.shape[1], "the order of a term", 0, MAX_ORDER)
+    if sites.size and sites.min() < 0:
+        raise ValueError(f"site {sites.min()} is out of range: sites cannot be negative")
+    if sites.size and sites.max() >= MAX_SPINS:
+        raise ValueError(f"site {sites.max()} is past the limit of {MAX_SPINS:,} spins")
+    return sites.astype(np.int64), np.broadcast_to(couplings.astype(np.float64), len(sites))
+
+
+def _canonical(arrays: list[tuple[np.ndarray, np.ndarray]]) -> dict[int, Group]:
+    """Sort each term, cancel repeated sites, add equal terms, and drop zeros."""
+    parts = defaultdict(list)
+    for sites, couplings in arrays:
+        for reduced, chosen in _without_squares(np.sort(sites, axis=1)):
+            parts[reduced.shape[1]].append((reduced, couplings[chosen]))
+    groups = {}
+    for order in sorted(parts):
+        sites, couplings = map(np.concatenate, zip(*parts[order], strict=True))
+        if order:
+            rank = np.lexsort(sites.T[::-1])
+            sites, couplings = sites[rank], couplings[rank]
+        first = np.flatnonzero(np.concatenate([[True], (sites[1:] != sites[:-1]).any(axis=1)]))
+        with np.errstate(over="ignore", invalid="ignore"):
+            sites, couplings = sites[first], np.add.reduceat(couplings, first)
+        if not np.isfinite(couplings).all():
+            bad = np.isfinite(couplings).argmin()
+            term = tuple(sites[bad].tolist())
+            raise ValueError(f"the coupling of term {term} is {couplings[bad]}; it must be finite")
+        if (kept := couplings != 0).any():
+            groups[order] = Group(torch.from_numpy(sites[kept]), torch.from_numpy(couplings[kept]))
+    return groups
+
+
+def _without_squares(sites: np.ndarray) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+    """Split sorted rows by the order they have once s * s = 1 is used."""
+    kept = np.ones(sites.shape, bool)
+    for column in range(1, sites.shape[1]):
+        square = kept[:, column - 1] & (sites[:, column] == sites[:, column - 1])
+        kept[square, column - 1 : column + 1] = False
+    orders = kept.sum(axis=1)
+    for order in np.flatnonzero(np.bincount(orders)):
+        chosen = np.flatnonzero(orders == order)
+        yield sites[chosen][kept[chosen]].reshape(len(chosen), order), chosen
