@@ -1,0 +1,1 @@
+"""The exact mapping from many-spin terms to pairwise ones."""

@@ -1,0 +1,7 @@
+"""Boltzmann machines as `torch.nn` modules."""
+
+from torchbm.nn.dbm import DBM
+from torchbm.nn.machine import Machine
+from torchbm.nn.rbm import RBM
+
+__all__ = ["DBM", "RBM", "Machine"]

@@ -1,0 +1,115 @@
+"""Map a Hamiltonian to its machine, and prove that the two agree."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbm import checks
+from torchbm.hamiltonian import Hamiltonian, all_states, check_enumerable
+from torchbm.kernels.stream import Stream, random_spins
+from torchbm.mapping.plan import VIRTUAL_COUPLING
+from torchbm.nn.dbm import DBM
+from torchbm.nn.machine import Machine, require_hamiltonian
+from torchbm.nn.rbm import RBM
+
+_FEW_SPINS = 16
+_BUDGET = 2**25  # states times weights, when the number of states is ours to choose
+
+
+@dataclass(frozen=True)
+class Verification:
+    """`max_error` is the largest |F - beta E| / max(1, |beta E|). True if the check `passed`."""
+
+    max_error: float
+    passed: bool
+    n_states: int
+    exhaustive: bool
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        states = f"all {self.n_states:,}" if self.exhaustive else f"{self.n_states:,} random"
+        verdict = "exact" if self.passed else "NOT exact"
+        return f"{verdict}: free energy within {self.max_error:.1e} of beta E on {states} states"
+
+
+def transform(
+    hamiltonian: Hamiltonian,
+    beta: float,
+    *,
+    virtual_coupling: float = VIRTUAL_COUPLING,
+    dtype: torch.dtype = torch.float64,
+    device: Any = None,
+) -> Machine:
+    """The machine with free energy `beta * hamiltonian.energy`: an RBM up to order 3, else a DBM."""
+    kind: Any = RBM if require_hamiltonian(hamiltonian).order <= 3 else DBM
+    return kind.from_hamiltonian(
+        hamiltonian, beta, virtual_coupling=virtual_coupling, dtype=dtype, device=device
+    )
+
+
+@torch.no_grad()
+def verify(
+    machine: Machine,
+    hamiltonian: Hamiltonian,
+    beta: float,
+    *,
+    tolerance: float = 1e-10,
+    exhaustive: bool | None = None,
+    n_states: int | None = None,
+    seed: int = 0,
+) -> Verification:
+    """Compare the free energy with beta E, on all states up to 16 spins, else on random ones.
+
+    A state passes within `tolerance` (relative where |beta E| > 1), plus the rounding of a
+    float64 sum of all weights, which matters when millions of terms nearly cancel.
+    """
+    beta, n_spins = checks.inverse_temperature(beta), same_spins(machine, hamiltonian)
+    tolerance = checks.finite_number(tolerance, "tolerance")
+    size = n_spins + sum(parameter.numel() for parameter in machine.parameters())
+    if exhaustive is None:
+        exhaustive = n_spins <= _FEW_SPINS and n_states is None
+    if exhaustive:
+        check_enumerable(n_spins)
+        n_states = 2**n_spins
+    elif n_states is None:
+        n_states = min(1024, max(16, _BUDGET // size))
+    n_states = checks.whole_number(n_states, "n_states", 1)
+    magnitude = sum(float(parameter.abs().sum()) for parameter in machine.parameters())
+    rounding = 4 * torch.finfo(torch.float64).eps * (magnitude + machine.n_hidden)
+
+    errors, passed, step = [], True, max(1, _BUDGET // max(1, size))
+    for first in range(0, n_states, step):
+        stop = min(first + step, n_states)
+        states = (
+            all_states(n_spins, first, stop)
+            if exhaustive
+            else _trial_states(n_spins, first, stop, seed)
+        )
+        expected = beta * hamiltonian.energy(states)
+        gap = (machine.free_energy(states).cpu() - expected).abs()
+        scale = expected.abs().clamp(min=1)
+        errors.append((gap / scale).max())
+        passed &= bool((gap.isfinite() & (gap <= tolerance * scale + rounding)).all())
+    return Verification(float(torch.stack(errors).max()), passed, n_states, exhaustive)
+
+
+def same_spins(machine: Machine, hamiltonian: Hamiltonian) -> int:
+    if not isinstance(machine, Machine):
+        raise TypeError(f"expected an RBM or DBM first, not {type(machine).__name__}")
+    if machine.n_visible != require_hamiltonian(hamiltonian).n_spins:
+        raise ValueError(
+            f"the machine has {machine.n_visible} visible spins, "
+            f"but the Hamiltonian has {hamiltonian.n_spins}"
+        )
+    return hamiltonian.n_spins
+
+
+def _trial_states(n_spins: int, first: int, stop: int, seed: int) -> Tensor:
+    stream = Stream(checks.random_seed(seed), torch.arange(first, stop))
+    return random_spins(stream, n_spins, torch.device("cpu"))

@@ -1,0 +1,154 @@
+"""The restricted Boltzmann machine."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbm import checks
+from torchbm.hamiltonian import Hamiltonian
+from torchbm.mapping.hidden_layer import HiddenLayer
+from torchbm.mapping.identities import log_2cosh
+from torchbm.mapping.plan import VIRTUAL_COUPLING
+from torchbm.mapping.single_layer import MAX_SINGLE_LAYER_ORDER, Units, peel_high_orders
+from torchbm.nn.machine import Machine, mapped_tensors, require_hamiltonian, sparse_field
+
+UNITS = ("spin", "binary")
+
+
+class RBM(Machine):
+    """F(v) = offset - a v - sum over j of log 2cosh(b[j] + (v W)[j]), with units of +1 and -1.
+
+    This constructor gives a dense machine with small random weights, fixed by `seed`.
+    """
+
+    def __init__(
+        self,
+        n_visible: int,
+        n_hidden: int,
+        *,
+        seed: int = 0,
+        dtype: torch.dtype = torch.float64,
+        device: Any = None,
+    ) -> None:
+        super().__init__()
+        shape = (
+            checks.whole_number(n_visible, "n_visible", 1),
+            checks.whole_number(n_hidden, "n_hidden", 1),
+        )
+        checks.within_memory(8 * shape[0] * shape[1], "the weights", "use fewer units")
+        self._register(
+            {
+                "weight": torch.zeros(shape, dtype=dtype),
+                "visible_bias": torch.zeros(n_visible, dtype=dtype),
+                "hidden_bias": torch.zeros(n_hidden, dtype=dtype),
+                "offset": torch.zeros((), dtype=dtype),
+            }
+        )
+        self.reset_parameters(seed).to(checks.usable_device(device))
+
+    @classmethod
+    def from_hamiltonian(
+        cls,
+        hamiltonian: Hamiltonian,
+        beta: float,
+        *,
+        virtual_coupling: float = VIRTUAL_COUPLING,
+        single_layer: bool = False,
+        dtype: torch.dtype = torch.float64,
+        device: Any = None,
+    ) -> RBM:
+        """The sparse machine whose free energy is `beta * hamiltonian.energy`.
+
+        Terms may have three spins, or six with `single_layer`, at the cost of many more units.
+        A missing pair coupling is lent to a triangle as `virtual_coupling` times its own.
+        """
+        beta, order = checks.inverse_temperature(beta), require_hamiltonian(hamiltonian).order
+        if order > (MAX_SINGLE_LAYER_ORDER if single_layer else 3):
+            raise ValueError(
+                f"this model has {order}-spin terms, and a plain RBM takes order 3 (or "
+                f"{MAX_SINGLE_LAYER_ORDER} with single_layer=True); use tb.transform, or "
+                "tb.DBM.from_hamiltonian, for a DBM"
+            )
+        peeled: list[Units] = []
+        rest = hamiltonian
+        if order > 3:
+            (peeled, rest), beta = peel_high_orders(hamiltonian, beta), 1.0
+        mapped = mapped_tensors(rest, beta, virtual_coupling)
+        tensors = {name: tensor for name, tensor in mapped.items() if not name.startswith("deep")}
+        for sites, weights, bias in peeled:
+            hidden = len(tensors["hidden_bias"]) + torch.arange(len(bias))
+            edges = torch.stack([sites.flatten(), hidden.repeat_interleave(sites.shape[1])])
+            for name, more in (
+                ("edges", edges),
+                ("weight", weights.flatten()),
+                ("hidden_bias", bias),
+            ):
+                tensors[name] = torch.cat([tensors[name], more], dim=-1)
+        return cls._from_tensors(tensors)._finish(hamiltonian, dtype, device)
+
+    @classmethod
+    def from_dense(
+        cls,
+        weight: Any,
+        visible_bias: Any,
+        hidden_bias: Any,
+        offset: Any = 0.0,
+        *,
+        units: str = "spin",
+    ) -> RBM:
+        """From E = offset - v W h - a v - b h, with `weight` [n_visible, n_hidden].
+
+        With `units="binary"`, v and h there are 0 or 1, and 1 becomes the spin +1.
+        """
+        w, a, b, c = (
+            checks.as_tensor(values).double()
+            for values in (weight, visible_bias, hidden_bias, offset)
+        )
+        if w.ndim != 2 or (a.shape, b.shape, c.shape) != (w.shape[:1], w.shape[1:], ()):
+            raise ValueError(
+                "expected weight [n_visible, n_hidden], visible_bias [n_visible] and hidden_bias "
+                f"[n_hidden], not {list(w.shape)}, {list(a.shape)} and {list(b.shape)}"
+            )
+        if not all(values.isfinite().all() for values in (w, a, b, c)):
+            raise ValueError("weights and biases must be finite, but some are NaN or infinite")
+        if checks.one_of(units, "units", UNITS) == "binary":
+            c = c - w.sum() / 4 - a.sum() / 2 - b.sum() / 2
+            w, a, b = w / 4, a / 2 + w.sum(1) / 4, b / 2 + w.sum(0) / 4
+        tensors = {"weight": w, "visible_bias": a, "hidden_bias": b, "offset": c.to(w.device)}
+        return cls._from_tensors(tensors)
+
+    def to_dense(self, *, units: str = "spin") -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Copies of the weight, visible bias, hidden bias and offset, as `from_dense` takes them."""
+        parts = (self.dense_weight(), self.visible_bias, self.hidden_bias, self.offset)
+        w, a, b, c = (part.detach().clone() for part in parts)
+        if checks.one_of(units, "units", UNITS) == "binary":
+            return 4 * w, 2 * (a - w.sum(1)), 2 * (b - w.sum(0)), c - w.sum() + a.sum() + b.sum()
+        return w, a, b, c
+
+    def hidden_hamiltonian(self) -> Hamiltonian:
+        """The pairwise model, at beta = 1, that is left when the visible spins are summed out.
+
+        No visible spin may touch more than two hidden units. The kagome machine gives the
+        paper's honeycomb model. The partition function is unchanged.
+        """
+        layer = HiddenLayer(self._connections().numpy(), self.n_visible, self.n_hidden)
+        values = (self.visible_bias, self.hidden_bias, self.weight.flatten())
+        fields, couplings, constant = layer.weigh(*(value[:, None] for value in values))
+        groups = [
+            (torch.arange(self.n_hidden)[:, None], fields[:, 0]),
+            (layer.pairs, couplings[:, 0]),
+            ([[]], constant - self.offset),
+        ]
+        return Hamiltonian.from_arrays(groups, self.n_hidden)
+
+    def visible_field(self, hidden: Tensor) -> Tensor:
+        """a + W h [batch, n_visible], for `hidden` [batch, n_hidden] of the machine's dtype."""
+        if self.edges is None:
+            return torch.addmm(self.visible_bias, hidden, self.weight.T)
+        return sparse_field(self.visible_bias, hidden, self.edges[1], self.edges[0], self.weight)
+
+    def _log_trace(self, hidden_field: Tensor) -> list[Tensor]:
+        return [log_2cosh(hidden_field).T]
