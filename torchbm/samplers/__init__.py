@@ -1,0 +1,25 @@
+"""Batched Markov chains with one contract: `init`, then `step`."""
+
+from torchbm.samplers.base import Sampler, State
+from torchbm.samplers.conditional import ConditionalCluster
+from torchbm.samplers.cycle import Cycle
+from torchbm.samplers.gibbs import Gibbs
+from torchbm.samplers.hidden import HiddenSwendsenWang
+from torchbm.samplers.local import HeatBath, Metropolis
+from torchbm.samplers.swendsen_wang import SwendsenWang
+from torchbm.samplers.symmetry import SymmetryCluster
+from torchbm.samplers.tempering import ParallelTempering
+
+__all__ = [
+    "ConditionalCluster",
+    "Cycle",
+    "Gibbs",
+    "HeatBath",
+    "HiddenSwendsenWang",
+    "Metropolis",
+    "ParallelTempering",
+    "Sampler",
+    "State",
+    "SwendsenWang",
+    "SymmetryCluster",
+]

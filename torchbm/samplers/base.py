@@ -1,0 +1,169 @@
+"""The contract that every sampler keeps."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbm import checks
+from torchbm.kernels.stream import Stream
+
+MAX_CHAINS = 2**24
+STARTS = ("mixed", "ordered", "random")
+_NANOSECONDS_PER_CALL = 2e8  # compiled code cannot be interrupted, so no call runs for long
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class State:
+    """Everything the next step needs, random stream included. Every tensor is [chains, ...]."""
+
+    visible: Tensor
+    stream: Stream
+    latent: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def chains(self) -> int:
+        return len(self.visible)
+
+    @property
+    def spins(self) -> Tensor:
+        """A floating-point copy of the visible spins, [chains, n_spins]."""
+        stored = self.visible
+        return (
+            stored.clone() if stored.is_floating_point() else stored.to(torch.get_default_dtype())
+        )
+
+    def __repr__(self) -> str:
+        return f"State(shape={list(self.visible.shape)}, device={self.visible.device})"
+
+
+class Measured(NamedTuple):
+    """What `Sampler.measure` saw after each sweep."""
+
+    energy: Tensor  # [sweeps, chains], not per spin
+    magnetization: Tensor  # [sweeps, chains], per spin
+    configurations: Tensor  # [sweeps, chains, n_spins], or empty
+    lowest_energy: Tensor  # [chains], at most `below`
+    lowest_spins: Tensor  # [chains, n_spins], meaningful where the energy fell under `below`
+
+
+class Sampler(ABC):
+    """Draws spins with the weight exp(-beta E), in many independent chains.
+
+    A seed fixes every chain, whatever the threads, the other chains, or the split of the sweeps
+    into calls. States are never changed, so any one can be stepped again.
+    """
+
+    name: str
+    model: Any
+    beta: float
+    n_spins: int
+    backend: str
+    device: torch.device
+    options: dict[str, Any]  # whatever else decides the chains, for records and for resuming
+
+    def init(self, chains: int | range = 64, seed: int = 0, start: Any = "mixed") -> State:
+        """Start `chains` chains, or a range of them out of a larger run.
+
+        `start` is "ordered" (all up), "random", given spins, or "mixed": random and ordered in
+        turn, so that chains which cannot reach each other disagree.
+        """
+        if not isinstance(chains, range):
+            chains = range(checks.whole_number(chains, "chains", 1, MAX_CHAINS))
+        checks.whole_number(len(chains), "chains", 1, MAX_CHAINS)
+        checks.whole_number(chains[-1], "a chain's number", 0, MAX_CHAINS)
+        checks.within_memory(len(chains) * self._bytes_per_chain, "the chains", "use fewer chains")
+        if isinstance(start, str):
+            checks.one_of(start, "start", STARTS)
+        numbers = torch.arange(chains.start, chains.stop, chains.step)
+        return self._init(Stream(checks.random_seed(seed), numbers), start)
+
+    def step(self, state: State, sweeps: int = 1) -> State:
+        """The state after `sweeps` sweeps."""
+        remaining = checks.whole_number(sweeps, "sweeps")
+        self._check(state)
+        while remaining:
+            now = min(remaining, self.sweeps_per_call(state.chains))
+            state, remaining = self._step(state, now), remaining - now
+        return state
+
+    def sweeps_per_call(self, chains: int) -> int:
+        """How many sweeps take a fraction of a second."""
+        return max(1, int(_NANOSECONDS_PER_CALL / (max(4, chains) * self.cost)))
+
+    @abstractmethod
+    def measure(
+        self, state: State, sweeps: int, below: Tensor, keep: bool
+    ) -> tuple[State, Measured]:
+        """`step`, measuring after every sweep. `below` [chains] are the lowest energies so far."""
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """Modelled nanoseconds for one sweep of one chain. No clock goes into it."""
+
+    @property
+    def reverses_magnetization(self) -> bool:
+        """Whether a known symmetry of the sampled distribution flips every spin."""
+        return False
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the energy is the same in every state that can be reached."""
+        return False
+
+    @property
+    def measures_from_spins(self) -> bool:
+        """Whether `measure` holds every configuration of a call, even without `keep`."""
+        return False
+
+    def snapshot(self) -> Any:
+        """The model as it is now, safe from later training."""
+        return self.model
+
+    def cluster_sizes(self, state: State) -> Tensor | None:
+        """The size of each spin's cluster [chains, spins] in the next sweep, if it builds any."""
+        return None
+
+    def report(self, before: State, after: State) -> dict[str, Any]:
+        """The sampler's own diagnostics for the sweeps between two states."""
+        return {}
+
+    @property
+    @abstractmethod
+    def _bytes_per_chain(self) -> int: ...
+
+    @abstractmethod
+    def _init(self, stream: Stream, start: Any) -> State: ...
+
+    @abstractmethod
+    def _step(self, state: State, sweeps: int) -> State: ...
+
+    @abstractmethod
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape for one chain of "visible", and of each latent tensor that is needed."""
+
+    def _check(self, state: State) -> None:
+        if not isinstance(state, State):
+            raise TypeError(f"expected a State from sampler.init, not {type(state).__name__}")
+        tensors = {"visible": state.visible, **state.latent}
+        for name, shape in self._shapes().items():
+            found = list(tensors[name].shape) if name in tensors else None
+            if found != [len(state.stream.chains), *shape]:
+                raise ValueError(
+                    f"this state belongs to another model or sampler: its {name} part has shape "
+                    f"{found}, not {[len(state.stream.chains), *shape]}; start from sampler.init"
+                )
+
+    def __repr__(self) -> str:
+        return f"<{self.name} sampler of {self.model} at beta={self.beta:g}, on {self.backend}>"
+
+
+def ordered_sign(stream: Stream, start: str) -> Tensor:
+    """For each chain [chains]: +1 or -1 to start in order, 0 to start at random."""
+    patterns = {"mixed": [0, 1, 0, -1], "ordered": [1] * 4, "random": [0] * 4}
+    return torch.tensor(patterns[start], dtype=torch.int8)[stream.chains % 4]

@@ -1,0 +1,62 @@
+"""Swendsen-Wang on the hidden layer alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbm.kernels.moves import Move, cluster_move, local_move
+from torchbm.kernels.terms import Terms
+from torchbm.mapping.hidden_layer import HiddenLayer
+from torchbm.mapping.plan import VIRTUAL_COUPLING
+from torchbm.samplers.ising import IsingSampler
+from torchbm.samplers.lift import Lift
+from torchbm.samplers.recipe import Recipe, Target
+
+
+class HiddenSpace:
+    """The pairwise model (`terms`, `free`) that a target's hidden units follow on their own."""
+
+    def __init__(self, target: Target) -> None:
+        self.lift = lift = Lift(target, VIRTUAL_COUPLING, decorate=True)
+        n_visible, n_hidden, n_deep = lift.layers
+        if n_deep or not lift.free.all():
+            raise ValueError(
+                "the hidden layer alone is pairwise only with no deep spins (terms of at most "
+                "three spins) and no clamp; use 'swendsen-wang' on the whole"
+            )
+        edges = lift.terms.sites[lift.terms.n_sites :].reshape(-1, 2) - [0, n_visible]
+        self._layer = HiddenLayer(edges.T, n_visible, n_hidden)
+        groups = [lift.hidden[:, None], self._layer.pairs + n_visible]
+        self.terms = Terms.from_groups(lift.terms.n_sites, groups)
+        self.free = np.arange(lift.terms.n_sites) >= n_visible
+
+    def weigh(self, extended: Tensor) -> Tensor:
+        """The table of `terms`, from that of the extended model."""
+        parts = extended.tensor_split(np.cumsum(self.lift.layers[:2]).tolist())
+        return torch.cat(self._layer.weigh(*parts)[:2])
+
+    def recipe(self, moves: Sequence[Move]) -> Recipe:
+        """Draw the hidden units, make the moves on them, and draw the visible spins again."""
+        back = local_move(self.lift.terms, [self.lift.free_visible])
+        return self.lift.then(
+            Recipe(
+                [*moves, back], lambda extended: [*[self.weigh(extended)] * len(moves), extended]
+            )
+        )
+
+
+class HiddenSwendsenWang(IsingSampler):
+    """Swendsen-Wang on `RBM.hidden_hamiltonian`, between two half-sweeps of block Gibbs.
+
+    Each visible spin may touch at most two hidden units, as in the kagome model.
+    """
+
+    name = "hidden-swendsen-wang"
+
+    def _recipe(self, target: Target) -> Recipe:
+        space = HiddenSpace(target)
+        return space.recipe([cluster_move(space.terms, space.free)])

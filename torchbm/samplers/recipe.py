@@ -1,0 +1,65 @@
+"""How an algorithm describes itself: the moves of one sweep, and how to weigh them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchbm.kernels.moves import Local, Move, sums_of
+from torchbm.kernels.terms import Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The spins that a state holds, and their weight exp(sum of couplings times terms).
+
+    `couplings` [terms, columns] includes beta. With `any_couplings` it is only an example of
+    what will come. `free` masks the sites that may change. A machine has `layers`, its counts
+    of visible, hidden and deep units; its terms are a field on each unit, then the edges.
+    """
+
+    terms: Terms
+    couplings: Tensor
+    free: np.ndarray
+    layers: tuple[int, int, int] | None = None
+    any_couplings: bool = False
+
+    @property
+    def is_pairwise(self) -> bool:
+        return bool(self.terms.orders.max(initial=0) <= 2)
+
+
+class Recipe(NamedTuple):
+    """`weigh` turns the target's couplings into one table for each of the `moves`."""
+
+    moves: Sequence[Move]
+    weigh: Callable[[Tensor], Sequence[Tensor]]
+
+    @classmethod
+    def direct(cls, moves: Sequence[Move]) -> Recipe:
+        """Moves on the target's own terms."""
+        return cls(moves, lambda couplings: [couplings] * len(moves))
+
+    @classmethod
+    def joined(cls, recipes: Sequence[Recipe]) -> Recipe:
+        return cls(
+            [move for recipe in recipes for move in recipe.moves],
+            lambda couplings: [table for recipe in recipes for table in recipe.weigh(couplings)],
+        )
+
+
+def modelled_cost(moves: Sequence[Move]) -> float:
+    """Nanoseconds for one chain, fitted to the numba backend. Only ratios matter."""
+    cost = 10.0
+    for move in moves:
+        cost += 5 + 0.14 * sum(len(sums.site) for sums in sums_of(move))
+        if isinstance(move, Local):
+            cost += 1.0 * len(move.sites)
+        else:
+            per_node = 1.5 + 2.0 * bool(len(move.fields.site)) + 4.0 * bool(len(move.images))
+            cost += 2.5 * len(move.lower) + per_node * len(move.sites)
+    return cost
