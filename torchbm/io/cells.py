@@ -1,0 +1,120 @@
+"""Cut the lines of a text table into cells, whatever separates them."""
+
+from __future__ import annotations
+
+import csv
+import re
+from typing import NamedTuple
+
+from torchbm.io.text import LineError, is_number, quoted
+
+_COMMENT = re.compile(r"""["']?(?:#|%|//)""")
+_TRAILING_COMMENT = re.compile(r"""[\s,;](?:#|//)[^"]*$""")
+_DECIMAL_COMMA = re.compile(r"[^,]*\s[+-]?[0-9]+,[0-9]+(?:[eE][+-]?[0-9]+)?")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+Row = tuple[int, list[str]]  # a line's number, and its cells
+
+
+class Table(NamedTuple):
+    rows: list[Row]
+    comments: list[tuple[int, str]]
+    separator: str  # empty for white space
+
+
+def split_table(text: str, decimal: str | None) -> Table:
+    """Leaves out blank rows and empty trailing cells, and sets comments aside."""
+    lines, comments, separator = [], [], None
+    for number, whole in enumerate(text.split("\n"), 1):
+        line = whole.rstrip()
+        if _COMMENT.match(line.lstrip()):
+            comments.append((number, line))
+        elif not lines and (declared := re.fullmatch(r'"?sep=(.)"?', whole, re.I)):
+            separator = declared[1]  # a spreadsheet's own hint
+        elif line.strip(' \t,;"'):
+            lines.append(
+                (number, _TRAILING_COMMENT.sub("", line) if "#" in line or "//" in line else line)
+            )
+    if separator is None:
+        separator = _find_separator(lines, decimal)
+    return Table(
+        [(number, _cells(line, separator, number)) for number, line in lines], comments, separator
+    )
+
+
+def _find_separator(lines: list[tuple[int, str]], decimal: str | None) -> str:
+    # Titles and headers are poor witnesses, so listen to the lines that end in a digit.
+    sample = [
+        (n, line) for n, line in lines[:200] + lines[-200:] if line.rstrip('\t,;" ')[-1:].isdigit()
+    ]
+    bare = [re.sub(r'"[^"]*"', "x", line).strip() for _, line in sample]
+    with_sites = [line for line in bare if re.search(r"[\s,;|]", line)]
+
+    def common(mark: str) -> bool:
+        return 2 * sum(mark in line for line in with_sites) > len(with_sites)
+
+    for mark in ";|":
+        if common(mark):
+            return mark
+    if common("\t") and not any(re.search(r",\t|\t,", line) for line in bare):
+        spaced = any(" " in line.rsplit("\t", 1)[-1].strip() and line[0].isdigit() for line in bare)
+        return "" if spaced else "\t"
+    if not common(",") or (decimal == "," and not any('"' in line for _, line in sample)):
+        return ""
+    if decimal is None and all(
+        _DECIMAL_COMMA.fullmatch(line) for line in with_sites if "," in line
+    ):
+        number, line = next(pair for pair in sample if "," in pair[1])
+        raise LineError(
+            number,
+            f"in {quoted(line)} the comma may be a decimal mark or a separator; "
+            "set decimal to ',' for the first, or to '.' for the second",
+        )
+    return ","
+
+
+def _cells(line: str, separator: str, number: int) -> list[str]:
+    if '"' in line:
+        try:
+            source = line if separator else line.strip().replace("\t", " ")
+            cells = next(csv.reader([source], delimiter=separator or " ", skipinitialspace=True))
+        except csv.Error as error:
+            raise LineError(number, str(error)) from None
+    elif separator and (separator in line or is_number(line.strip())):
+        cells = line.split(separator)
+    else:
+        return line.split()
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def check_decimal_marks(
+    weights: list[tuple[int, str]], separator: str, decimal: str | None
+) -> None:
+    """Refuse numbers in which a point or a comma might be grouping thousands."""
+    marked = {mark: [pair for pair in weights if mark in pair[1]] for mark in ".,"}
+    if decimal is None and marked["."] and marked[","]:
+        (first, one), (second, other) = sorted(pairs[0] for pairs in marked.values())
+        raise LineError(
+            second,
+            f"{quoted(other)} and {quoted(one)} (line {first}) mix decimal marks; use one, and no thousands marks",
+        )
+    for mark, pairs in marked.items():
+        if pairs and decimal not in (None, mark):
+            raise LineError(
+                pairs[0][0], f"{quoted(pairs[0][1])} does not use the decimal mark {decimal!r}"
+            )
+        usual = "," if separator == ";" else "."
+        if (
+            pairs
+            and decimal is None
+            and mark != usual
+            and all(_GROUPED.fullmatch(c) for _, c in pairs)
+        ):
+            raise LineError(
+                pairs[0][0],
+                f"in {quoted(pairs[0][1])} the {mark!r} may be a decimal or a thousands mark; "
+                f"set decimal to {mark!r}, or remove the thousands marks",
+            )

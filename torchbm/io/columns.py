@@ -1,0 +1,108 @@
+"""Titles and column headers above a table of terms."""
+
+from __future__ import annotations
+
+import re
+
+from torchbm.io.cells import Row
+from torchbm.io.text import INTEGER, LineError, is_number, quoted
+
+_WEIGHT = re.compile(r"w|(weight|coupling|coeff(icient)?|coef|value|bias|strength)s?\b.*", re.I)
+_SITE = re.compile(
+    r"([a-z]|sites?|spins?|nodes?|var|variables?|idx|index|indices|ids|terms?|qubits?|labels?"
+    r"|vertex|source|target|from|to|first|second|third|row|col|column)[ _-]?([0-9]+|[a-z])?",
+    re.I,
+)
+
+
+def below_titles(rows: list[Row], notes: list[str], names: bool) -> list[Row]:
+    """The rows of terms, each with its weight last. Every title is noted."""
+    numbered = (
+        not names and bool(rows) and _starts_with_number(rows[-1][1]) and len(rows[-1][1]) > 1
+    )
+    first = next(
+        (
+            at
+            for at, (_, cells) in enumerate(rows)
+            if _looks_numeric(cells) or (not numbered and cells and is_number(cells[-1]))
+        ),
+        len(rows),
+    )
+    header = next(
+        (
+            at
+            for at, (_, cells) in enumerate(rows[: first + 5])
+            if _weight_column(cells) is not None
+        ),
+        None,
+    )
+    if (
+        header is not None
+        and header >= first
+        and any(_looks_numeric(c) and len(c) > 1 for _, c in rows[:header])
+    ):
+        header = None
+    titles = rows[: first if header is None else header]
+    notes += [
+        f"line {number} was taken for a title: {quoted(' '.join(cells))}"
+        for number, cells in titles
+    ]
+    if header is None:
+        return rows[first:]
+    return _by_header(rows[header], rows[header + 1 :])
+
+
+def _starts_with_number(cells: list[str]) -> bool:
+    return bool(re.match(r"[(\[]?[+-]?[0-9]", next(filter(None, cells), "")))
+
+
+def _looks_numeric(cells: list[str]) -> bool:
+    """A row that was meant as data, even if it is broken."""
+    filled = list(filter(None, cells))
+    if not _starts_with_number(filled):
+        return False
+    return is_number(filled[-1]) or (
+        is_number(filled[0]) and (len(filled) <= 2 or is_number(filled[1]))
+    )
+
+
+def _weight_column(cells: list[str]) -> int | None:
+    if len(cells) < 2 or any(map(is_number, cells)):
+        return None
+    named = [at for at, cell in enumerate(cells) if _WEIGHT.fullmatch(cell)]
+    if named and any(_SITE.fullmatch(cell) for at, cell in enumerate(cells) if at != named[-1]):
+        return named[-1]
+    sites = all(_SITE.fullmatch(cell) for cell in cells[:-1] if cell)
+    return len(cells) - 1 if sites and cells[-1].lower() in ("j", "q", "jij", "j_ij") else None
+
+
+def _by_header(header: Row, rows: list[Row]) -> list[Row]:
+    line, titles = header
+    weight = _weight_column(titles)
+    assert weight is not None
+    for at, title in enumerate(titles):
+        if title and at != weight and not _SITE.fullmatch(title):
+            raise LineError(
+                line,
+                f"column {quoted(title)} is neither a site nor the weight; remove or rename it",
+            )
+    sites = [at for at, title in enumerate(titles) if title and at != weight]  # not a row index
+    arranged = []
+    for number, cells in rows:
+        if weight < len(cells) <= len(titles) and cells[weight]:
+            arranged.append(
+                (number, [*(cells[at] for at in sites if at < len(cells)), cells[weight]])
+            )
+        elif (
+            weight == len(titles) - 1
+            and all(titles)
+            and (len(sites) == 1 or not INTEGER.fullmatch(cells[-1]))
+        ):
+            arranged.append((number, cells))  # a ragged row, whose last cell cannot be a site
+        else:
+            raise LineError(
+                number,
+                f"its cells do not match the header on line {line}; put the weight under "
+                f"{quoted(titles[weight])}, and leave unused sites empty",
+            )
+    return arranged

@@ -1,0 +1,76 @@
+"""To and from dimod, whose energy is +sum w prod(s): the opposite sign to our couplings."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+from torchbm.hamiltonian import Hamiltonian
+from torchbm.io.polynomial import Polynomial, expand_products, sorted_labels
+from torchbm.nn import Machine
+
+try:
+    import dimod
+except ImportError as error:
+    raise ImportError("this needs dimod, an optional extra: pip install dimod") from error
+
+__all__ = ["from_dimod", "to_bqm", "to_polynomial"]
+
+
+def from_dimod(model: Any) -> Hamiltonian:
+    """A `BinaryPolynomial` or `BinaryQuadraticModel`, with its labels, sorted, and its offset."""
+    if isinstance(model, dimod.BinaryQuadraticModel):
+        terms = {(): model.offset, **{(v,): w for v, w in model.linear.items()}, **model.quadratic}
+    elif isinstance(model, dimod.BinaryPolynomial):
+        terms = {tuple(term): weight for term, weight in model.items()}
+    else:
+        raise TypeError(
+            f"expected a BinaryPolynomial or BinaryQuadraticModel, not {type(model).__name__}"
+        )
+    polynomial = Polynomial("dimod", list(terms), list(terms.values()))
+    return polynomial.hamiltonian(
+        model.vartype is dimod.BINARY, labels=sorted_labels(model.variables)
+    )
+
+
+def to_polynomial(hamiltonian: Hamiltonian, vartype: Any = "SPIN") -> dimod.BinaryPolynomial:
+    """The same energies, where the spin +1 is the binary 1."""
+    return dimod.BinaryPolynomial(_weights(hamiltonian, hamiltonian.labels, vartype), vartype)
+
+
+def to_bqm(model: Hamiltonian | Machine, vartype: Any = "SPIN") -> dimod.BinaryQuadraticModel:
+    """A pairwise Hamiltonian, or a machine's extended model, which is to be sampled at beta = 1.
+
+    A machine's added units are labelled ("hidden", j) and ("deep", k).
+    """
+    labels = list(model.labels)
+    if isinstance(model, Machine):
+        labels += [("hidden", unit) for unit in range(model.n_hidden)]
+        labels += [("deep", unit) for unit in range(model.n_deep)]
+        if len(set(labels)) < len(labels):
+            raise ValueError(
+                "labels such as ('hidden', 0) are kept for the added units; rename yours"
+            )
+        model = model.extended()
+    if model.order > 2:
+        raise ValueError(
+            f"a quadratic model cannot hold {model.order}-spin terms; "
+            "use to_bqm(tb.transform(h, beta)) or to_polynomial(h)"
+        )
+    weights = _weights(model, labels, vartype)
+    linear = {label: weights[label,] for label in labels}
+    quadratic = {term: weight for term, weight in weights.items() if len(term) == 2}
+    return dimod.BinaryQuadraticModel(linear, quadratic, weights.get((), 0.0), vartype)
+
+
+def _weights(
+    hamiltonian: Hamiltonian, labels: Sequence[Hashable], vartype: Any
+) -> dict[Any, float]:
+    if dimod.as_vartype(vartype) is dimod.BINARY:
+        groups = [(g.sites.numpy(), g.couplings.numpy()) for g in hamiltonian.groups.values()]
+        expanded = [*expand_products(groups, 2.0, -1.0), ([[]], hamiltonian.constant)]
+        hamiltonian = Hamiltonian.from_arrays(expanded, hamiltonian.n_spins)
+    weights: dict[Any, float] = {(label,): 0.0 for label in labels}
+    for term, coupling in hamiltonian.terms().items():
+        weights[tuple(labels[site] for site in term)] = -coupling
+    return weights

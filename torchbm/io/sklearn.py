@@ -1,0 +1,35 @@
+"""To and from scikit-learn's `BernoulliRBM`, whose units are 0 or 1."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torchbm.nn import RBM
+
+__all__ = ["from_sklearn", "to_sklearn"]
+
+
+def from_sklearn(estimator: Any) -> RBM:
+    """The same free energies, where the binary 1 is the spin +1."""
+    if not hasattr(estimator, "intercept_visible_"):
+        raise ValueError("expected a fitted BernoulliRBM; call its fit first")
+    biases = estimator.intercept_visible_, estimator.intercept_hidden_
+    return RBM.from_dense(estimator.components_.T, *biases, units="binary")
+
+
+def to_sklearn(rbm: RBM) -> Any:
+    """The same distribution. A `BernoulliRBM` has no constant, so free energies shift by one."""
+    try:
+        from sklearn.neural_network import BernoulliRBM
+    except ImportError as error:
+        raise ImportError("this needs scikit-learn: pip install scikit-learn") from error
+    if not isinstance(rbm, RBM):
+        raise TypeError(f"only an RBM fits a BernoulliRBM, not a {type(rbm).__name__}")
+    weight, visible, hidden, _ = (
+        part.cpu().double().numpy() for part in rbm.to_dense(units="binary")
+    )
+    estimator = BernoulliRBM(n_components=rbm.n_hidden)
+    estimator.components_ = weight.T.copy()
+    estimator.intercept_visible_, estimator.intercept_hidden_ = visible, hidden
+    estimator.n_features_in_, estimator._n_features_out = rbm.n_visible, rbm.n_hidden
+    return estimator

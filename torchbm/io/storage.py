@@ -1,0 +1,169 @@
+"""Save and load Hamiltonians, machines, sampler states and runs."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Sequence
+from dataclasses import astuple
+from typing import IO, Any
+
+import numpy as np
+import torch
+
+from torchbm import checks
+from torchbm.analysis.estimate import Estimate
+from torchbm.analysis.run import Progress, Run
+from torchbm.hamiltonian import Hamiltonian, checked_labels
+from torchbm.io.archive import (
+    DAMAGE,
+    FORMAT_VERSION,
+    NewerFormatError,
+    flatten,
+    read_archive,
+    write_archive,
+)
+from torchbm.io.atomic import atomic_write
+from torchbm.kernels.stream import Stream
+from torchbm.nn import DBM, RBM, Machine
+from torchbm.samplers import State
+from torchbm.symmetry import Symmetry
+
+
+def save(value: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Store a Hamiltonian, machine, sampler state or run. The write is atomic."""
+    content = encode(value)
+    with atomic_write(path, overwrite) as file:
+        write_archive(file, content)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """What `save` stored, on the CPU. No code in the file is run."""
+    with open(path, "rb") as file:
+        return load_from(file, str(path))
+
+
+def load_from(file: IO[bytes], name: str) -> Any:
+    try:
+        return _decode(read_archive(file))
+    except NewerFormatError as error:
+        raise ValueError(
+            f"{name} has format version {error}, from a newer torchbm; this one reads up to "
+            f"version {FORMAT_VERSION}. Upgrade torchbm."
+        ) from None
+    except DAMAGE as error:
+        raise ValueError(
+            f"{name} is damaged, or was not written by tb.save ({type(error).__name__}: {error}); "
+            "restore it from a copy, or open a model in text form with tb.read"
+        ) from error
+
+
+def fingerprint(model: Any) -> str:
+    """Equal for two models just when their numbers are."""
+    cosmetic = ("labels", "positions", "symmetries")
+    manifest, arrays = flatten(
+        {k: v for k, v in encode(model, named=False).items() if k not in cosmetic}
+    )
+    digest = hashlib.sha256(manifest.encode())
+    for array in arrays:
+        digest.update(array.data)
+    return digest.hexdigest()
+
+
+def encode(value: Any, named: bool = True) -> dict[str, Any]:
+    if isinstance(value, State):
+        stream = value.stream
+        return {"kind": "state", "visible": value.visible, "latent": value.latent, **vars(stream)}
+    if isinstance(value, Run):
+        progress = {
+            k: encode(v) if isinstance(v, State) else v for k, v in value.progress._asdict().items()
+        }
+        estimates = {name: astuple(estimate) for name, estimate in value.estimates.items()}
+        parts = {"model": encode(value.model), "estimates": estimates, "progress": progress}
+        return {"kind": "run", **vars(value), **parts}
+    if isinstance(value, Machine):
+        content = {
+            "kind": "dbm" if isinstance(value, DBM) else "rbm",
+            "tensors": dict(value.state_dict()),
+        }
+    elif isinstance(value, Hamiltonian):
+        content = {
+            "kind": "hamiltonian",
+            "n_spins": value.n_spins,
+            "constant": value.constant,
+            "groups": list(value.groups.values()),
+            "symmetries": [
+                (torch.from_numpy(s.permutation), s.flip) for s in value._candidate_symmetries
+            ],
+        }
+    else:
+        raise TypeError(
+            f"can store a Hamiltonian, RBM, DBM, State or Run, not {type(value).__name__}"
+        )
+    return {
+        **content,
+        "labels": _plain_labels(value.labels) if named else None,
+        "positions": value.positions,
+    }
+
+
+def _decode(content: dict[str, Any]) -> Any:
+    kind = content.pop("kind")
+    if kind == "state":
+        seed, tick = (
+            checks.random_seed(content["seed"]),
+            checks.whole_number(content["tick"], "tick"),
+        )
+        return State(content["visible"], Stream(seed, content["chains"], tick), content["latent"])
+    if kind == "run":
+        progress = {
+            k: _decode(v) if isinstance(v, dict) else v for k, v in content["progress"].items()
+        }
+        content["estimates"] = {name: Estimate(*row) for name, row in content["estimates"].items()}
+        return Run(
+            **{**content, "model": _decode(content["model"]), "progress": Progress(**progress)}
+        )
+    labels = None if content["labels"] is None else _tuples(content["labels"])
+    if kind == "hamiltonian":
+        groups = [*content["groups"], ([[]], content["constant"])]
+        hamiltonian = Hamiltonian.from_arrays(
+            groups, content["n_spins"], labels=labels, positions=content["positions"]
+        )
+        hamiltonian._candidate_symmetries = tuple(Symmetry(*pair) for pair in content["symmetries"])
+        return hamiltonian
+    machine_type: Any = {"rbm": RBM, "dbm": DBM}[kind]
+    machine = machine_type._from_tensors(_checked_tensors(content["tensors"]))
+    machine.labels, machine.positions = (
+        checked_labels(labels, machine.n_visible),
+        content["positions"],
+    )
+    return machine
+
+
+def _checked_tensors(tensors: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    layers = [("", "visible_bias", "hidden_bias"), ("deep_", "hidden_bias", "deep_bias")]
+    for prefix, *biases in layers[: 1 + ("deep_bias" in tensors)]:
+        sizes, weight = [len(tensors[bias]) for bias in biases], tensors[prefix + "weight"]
+        if (edges := tensors.get(prefix + "edges")) is None:
+            fits = list(weight.shape) == sizes
+        else:
+            inside = (edges >= 0) & (edges < torch.tensor(sizes)[:, None])
+            fits = edges.shape == (2, *weight.shape) and bool(inside.all())
+        if not fits or tensors["offset"].ndim:
+            raise ValueError("the weights do not fit the units")
+    return tensors
+
+
+def _plain_labels(labels: Sequence[Any]) -> list[Any] | None:
+    def plain(label: Any) -> Any:
+        if isinstance(label, tuple):
+            return [plain(part) for part in label]
+        if isinstance(label, str | int | float | np.integer):
+            return int(label) if isinstance(label, np.integer) else label
+        raise TypeError(f"stored labels must be strings, numbers or tuples of them, not {label!r}")
+
+    return None if isinstance(labels, range) else [plain(label) for label in labels]
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value

@@ -1,0 +1,107 @@
+"""UAI Markov networks with binary variables and positive tables."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from torchbm.io.polynomial import MAX_BINARY_ORDER, Polynomial
+from torchbm.io.text import INTEGER, LineError, quoted, to_weight
+from torchbm.mapping.walsh import walsh_transform
+
+
+class _Words:
+    def __init__(self, text: str) -> None:
+        self.line = 1
+        self._words = self._scan(text)
+
+    def _scan(self, text: str) -> Iterator[str]:
+        for number, line in enumerate(text.split("\n"), 1):
+            for word in line.partition("#")[0].partition("//")[0].split():
+                self.line = number
+                yield word
+
+    def next(self, what: str) -> str:
+        if (word := self.rest()) is None:
+            raise LineError(self.line, f"the file is truncated: it ends before {what}")
+        return word
+
+    def rest(self) -> str | None:
+        return next(self._words, None)
+
+    def count(self, what: str) -> int:
+        word = self.next(what)
+        if not INTEGER.fullmatch(word) or int(word) < 0:
+            raise LineError(self.line, f"expected {what}, not {quoted(word)}")
+        return int(word)
+
+
+def parse_uai(text: str) -> Polynomial:
+    """E = -log of the product of the tables, so the network is the model at beta = 1.
+
+    State 0 becomes the spin -1, and state 1 the spin +1.
+    """
+    words = _Words(text)
+    result = Polynomial("uai", variables="spin")
+    while (word := words.next("the word MARKOV")).upper() not in ("MARKOV", "BAYES"):
+        if (note := f"line {words.line} was taken for a title") not in result.notes:
+            result.notes.append(note)
+    n_spins = words.count("the number of variables")
+    for variable in range(n_spins):
+        if (states := words.count("a variable's number of states")) != 2:
+            raise LineError(
+                words.line,
+                f"variable {variable} has {states} states; only binary variables are spins",
+            )
+    scopes = [_scope(words, n_spins) for _ in range(words.count("the number of tables"))]
+    by_order = defaultdict(list)
+    for scope in scopes:
+        by_order[len(scope)].append((scope, _log_table(words, len(scope))))
+    if (word := words.rest()) is not None:  # type: ignore[assignment]
+        raise LineError(
+            words.line, f"{quoted(word)} follows the last table that the header promises"
+        )
+    result.declared = range(n_spins)
+    for order, factors in by_order.items():
+        # Reversed, a table is in the order of `all_states`, with the last variable as bit 0.
+        logs = torch.tensor([table[::-1] for _, table in factors], dtype=torch.float64)
+        weights = -walsh_transform(logs) / 2**order
+        # What is left of an exact zero is rounding, and would cost units and time.
+        weights[weights.abs() < 1e-15 * logs.abs().amax(1, keepdim=True)] = 0
+        for factor, mask in np.argwhere(weights.numpy()).tolist():
+            scope = factors[factor][0]
+            result.terms.append(tuple(scope[-1 - bit] for bit in range(order) if mask >> bit & 1))
+        result.weights += weights[weights != 0].tolist()
+    return result
+
+
+def _scope(words: _Words, n_spins: int) -> list[int]:
+    if (order := words.count("the size of a table's scope")) > MAX_BINARY_ORDER:
+        raise LineError(
+            words.line, f"a table of {order} variables is past the limit of {MAX_BINARY_ORDER}"
+        )
+    scope = [words.count("a variable's index") for _ in range(order)]
+    if len(set(scope)) < order or max(scope, default=-1) >= n_spins:
+        raise LineError(words.line, f"the scope {scope} needs different variables below {n_spins}")
+    return scope
+
+
+def _log_table(words: _Words, order: int) -> list[float]:
+    if (size := words.count("the size of a table")) != 2**order:
+        raise LineError(
+            words.line, f"a table of {order} binary variables has {2**order} entries, not {size}"
+        )
+    logs = []
+    for _ in range(size):
+        if (value := to_weight(words.next("the end of a table"), words.line)) <= 0:
+            raise LineError(
+                words.line,
+                f"a table entry is {value:g}, but must be positive: a zero is an infinite "
+                "energy; use a small weight in its place",
+            )
+        logs.append(math.log(value))
+    return logs

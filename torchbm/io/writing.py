@@ -1,0 +1,111 @@
+"""`tb.write`: a Hamiltonian as text that `tb.read`, and other programs, can open."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchbm import checks
+from torchbm.hamiltonian import Hamiltonian
+from torchbm.io.atomic import atomic_write
+from torchbm.nn.machine import require_hamiltonian
+
+FORMS = ("terms", "csv", "json", "coo")
+Weighted = list[tuple[tuple[Any, ...], float]]
+
+
+def write(
+    hamiltonian: Hamiltonian,
+    path: str | os.PathLike[str],
+    *,
+    form: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write E = +sum w prod(s), so each w is minus a coupling. The suffix picks the form."""
+    suffix = Path(path).suffix.lower().lstrip(".")
+    form = checks.one_of(form or (suffix if suffix in FORMS else "terms"), "form", FORMS)
+    labels = require_hamiltonian(hamiltonian).labels
+    for label in labels:
+        plain = type(label) is int and (form != "coo" or label >= 0)
+        if not plain and not (isinstance(label, str) and _can_hold(form, label)):
+            raise ValueError(
+                f"the {form} form cannot hold the label {label!r}; use the json form, or tb.save"
+            )
+    terms = {term: -coupling for term, coupling in hamiltonian.terms().items()}
+    # A zero field keeps a spin that no term has.
+    free = np.setdiff1d(np.arange(len(labels)), hamiltonian.structure.sites)
+    terms.update({(site,): 0.0 for site in free.tolist()})
+    weighted = [(tuple(labels[site] for site in term), weight) for term, weight in terms.items()]
+    text = {"terms": _terms, "csv": _csv, "json": _json, "coo": _coo}[form](weighted)
+    with atomic_write(path, overwrite) as file:
+        file.write(text.encode())
+
+
+def _can_hold(form: str, label: str) -> bool:
+    if form == "csv":
+        return label.isprintable() and label == label.strip() and "\u2212" not in label
+    return form == "json" or (form == "terms" and label.isidentifier())
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """A leading apostrophe keeps a spreadsheet from taking text for a formula."""
+
+    def safe(cell: Any) -> Any:
+        return (
+            f"'{cell}"
+            if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+            else cell
+        )
+
+    text = io.StringIO()
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(
+        map(safe, row) for row in (header, *rows)
+    )
+    return text.getvalue()
+
+
+def _as_text(label: Any) -> Any:
+    """Names always get the apostrophe, since "007" and "MAR1" would be converted too."""
+    return f"'{label}" if isinstance(label, str) else label
+
+
+def _terms(weighted: Weighted) -> str:
+    lines = (" ".join([*map(str, map(_as_text, term)), repr(weight)]) for term, weight in weighted)
+    return "\n".join(["# E = +sum w prod(s), with s = +1 or -1", "# form=terms", *lines, ""])
+
+
+def _csv(weighted: Weighted) -> str:
+    width = max([1, *(len(term) for term, _ in weighted)])
+    rows = (
+        [*map(_as_text, term), *[""] * (width - len(term)), weight] for term, weight in weighted
+    )
+    header = [*(f"site_{at + 1}" for at in range(width)), "weight"]
+    return "\ufeff# form=csv\r\n" + csv_text(header, rows)
+
+
+def _json(weighted: Weighted) -> str:
+    keys = (f"({json.dumps(term)[1:-1]}{',' * (len(term) == 1)})" for term, _ in weighted)
+    return (
+        json.dumps(dict(zip(keys, (weight for _, weight in weighted), strict=True)), indent=0)
+        + "\n"
+    )
+
+
+def _coo(weighted: Weighted) -> str:
+    """dimod's reader has no constant, and skips numbers with exponents."""
+    lines = ["# vartype=SPIN", "# form=coo"]
+    for term, weight in weighted:
+        if len(term) > 2:
+            raise ValueError(
+                "the coo form is pairwise; write tb.transform(h, beta).extended() in its place"
+            )
+        number = np.format_float_positional(weight, trim="0")
+        lines.append(f"{term[0]} {term[-1]} {number}" if term else f"# offset={number}")
+    return "\n".join([*lines, ""])
