@@ -1,0 +1,1 @@
+"""Estimates with honest errors, scaling fits, log Z, and comparisons."""

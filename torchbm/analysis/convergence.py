@@ -1,0 +1,85 @@
+"""Decide whether a run can be trusted, and say what to do if not."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from torchbm.analysis.estimate import Estimate, is_constant
+
+FEWEST_STEPS = 50
+STEPS_IN_TAUS = 50
+LARGEST_R_HAT = 1.05
+_ALARM = 5.0  # standard errors
+_OTHER_SAMPLER = "a sampler that mixes better here, such as 'auto' or 'tempering'"
+
+
+class ConvergenceWarning(UserWarning):
+    """A run's numbers, or their error bars, cannot be trusted."""
+
+
+def is_frozen(energy: np.ndarray) -> bool:
+    return len(energy) > 1 and 2 * int(is_constant(energy, axis=0).sum()) >= energy.shape[1]
+
+
+def diagnose(
+    series: Mapping[str, np.ndarray], estimates: Mapping[str, Estimate], frozen: bool
+) -> str:
+    """The first reason to distrust `estimates`, with its remedy; or nothing."""
+    steps, chains = series["energy"].shape
+    if steps < FEWEST_STEPS:
+        return f"the run is too short to judge: {steps} steps. Use steps={FEWEST_STEPS} or more."
+    if frozen:
+        stuck = int(is_constant(series["energy"], axis=0).sum())
+        return f"the energy is frozen in {stuck} of {chains} chains. Use {_OTHER_SAMPLER}."
+    for name, value in estimates.items():
+        if math.isnan(value.error):
+            return f"{name} has no error bar, as too few samples bear on it. Use more steps."
+    moving = {name: value for name, value in estimates.items() if not math.isnan(value.tau)}
+    if not moving:
+        return ""
+    slowest = max(moving, key=lambda name: moving[name].tau)
+    worst = max(moving, key=lambda name: moving[name].r_hat)
+    tau, r_hat = moving[slowest].tau, moving[worst].r_hat
+    enough = int(float(f"{2 * STEPS_IN_TAUS * tau:.1g}"))
+    longer = f"steps={max(enough, 2 * steps)} with warmup={max(enough, 2 * steps) // 5}"
+    if steps < STEPS_IN_TAUS * tau and r_hat < 1.5:
+        return (
+            f"the run is too short: tau of {slowest} is at least {tau:.3g} sweeps, and {steps} "
+            f"steps are fewer than {STEPS_IN_TAUS} tau. Try {longer}, or {_OTHER_SAMPLER}."
+        )
+    if r_hat > LARGEST_R_HAT:
+        return (
+            f"the chains disagree on {worst} (R-hat {r_hat:.3g}, above {LARGEST_R_HAT}). "
+            f"Try {longer}, or {_OTHER_SAMPLER}."
+        )
+    for name in moving.keys() & series.keys():
+        if _drifts(series[name], moving[name].tau):
+            more = int(20 * tau) + steps // 4
+            return (
+                f"the chains had not settled when measuring began. Raise warmup by {more} or more."
+            )
+    return ""
+
+
+def _drifts(series: np.ndarray, tau: float) -> bool:
+    """Many chains can share a small bias from their start, which R-hat does not see."""
+    steps, chains = series.shape
+    for window in (math.ceil(2 * tau), steps // 4):
+        early, late = series[:window].mean(axis=0), series[steps // 2 :].mean(axis=0)
+        expected = series[steps // 2 :].var() * min(1, 2 * tau / window) * (1 + 2 * window / steps)
+        if (early - late).mean() ** 2 > _ALARM**2 * max(expected, (early - late).var()) / chains:
+            return True
+    return False
+
+
+def diagnose_vanishing(magnetization: Estimate) -> str:
+    """For a model whose symmetry makes the magnetisation zero."""
+    if abs(magnetization.mean) <= _ALARM * magnetization.error:
+        return ""
+    return (
+        f"the magnetization is {magnetization}, but vanishes by symmetry: the chains keep their "
+        "sign. Use more chains with start='mixed', or a cluster sampler."
+    )

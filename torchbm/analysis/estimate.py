@@ -1,0 +1,157 @@
+"""Means of correlated series [steps, chains], with their errors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+_ENOUGH_BLOCKS = 32
+_BLOCK_IN_TAUS = 20
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value and its standard error.
+
+    `tau` is 1/2 + sum of rho(t), in sweeps, so 2 tau sweeps give one independent sample.
+    `r_hat` is split R-hat: near 1 when the chains agree. Both are NaN where no chain is
+    involved, or where a series never changes.
+    """
+
+    mean: float
+    error: float
+    tau: float = math.nan
+    r_hat: float = math.nan
+
+    def __float__(self) -> float:
+        return self.mean
+
+    def __str__(self) -> str:
+        if not (0 < self.error < math.inf and math.isfinite(self.mean)):
+            return f"{self.mean:.10g} ± {self.error:g}"
+        decimals = 1 - math.floor(math.log10(self.error))
+        if not -4 <= decimals <= 12:
+            return f"{self.mean:.8e} ± {self.error:.1e}"
+        return f"{self.mean:.{max(0, decimals)}f} ± {self.error:.{max(0, decimals)}f}"
+
+
+def as_series(values: Any) -> np.ndarray:
+    series = np.asarray(values.detach().cpu() if torch.is_tensor(values) else values, np.float64)
+    if series.ndim not in (1, 2) or not series.size:
+        raise ValueError(f"a series must have shape [steps, chains], not {list(series.shape)}")
+    if not np.isfinite(series).all():
+        raise ValueError("a series must be finite, but has NaN or infinite values")
+    return series.reshape(len(series), -1)
+
+
+def is_constant(series: np.ndarray, axis: int | None = None) -> Any:
+    """Allows for the rounding by which equal energies of different states can differ."""
+    return np.ptp(series, axis=axis) <= 1e-13 * np.abs(series).max(axis=axis)
+
+
+def autocorrelation(values: Any) -> np.ndarray:
+    """rho(t) [steps] of a series [steps, chains], about the mean of all chains together.
+
+    About its own mean, a stuck chain would look fast. This way it shows as a slow one.
+    """
+    series = as_series(values)
+    if is_constant(series):
+        return np.full(len(series), np.nan)
+    centred = torch.from_numpy((series - series.mean()) / np.ptp(series)).T
+    size = 1 << (2 * len(series) - 1).bit_length()
+    power = torch.zeros(size // 2 + 1, dtype=torch.float64)
+    for chains in centred.split(max(1, 2**20 // size)):
+        power += (
+            torch.view_as_real(torch.fft.rfft(chains.contiguous(), size)).square().sum(0).sum(1)
+        )
+    covariance = torch.fft.irfft(power, size)[: len(series)].numpy()
+    return covariance / covariance[0]
+
+
+def integrated_tau(values: Any) -> float:
+    """1/2 + sum of rho(t), cut off by Geyer's initial monotone sequence, and at least 1/2."""
+    series, blocked = as_series(values), 1
+    if is_constant(series):
+        return math.nan
+    variance, tau = series.var(), 0.5
+    # Averages over blocks have the same sum of covariances, and make a long series cheap.
+    if len(series) >= 4096:
+        blocked = len(series) // 2048
+        series = (
+            series[: len(series) // blocked * blocked].reshape(-1, blocked, series.shape[1]).mean(1)
+        )
+    if not is_constant(series):
+        rho = autocorrelation(series)
+        pairs = rho[: len(rho) // 2 * 2].reshape(-1, 2).sum(axis=1)
+        tau = np.minimum.accumulate(pairs).clip(min=0).sum() - 0.5
+    return max(0.5, float(tau * blocked * series.var() / variance))
+
+
+def exponential_tau(values: Any) -> float:
+    """The paper's tau: a fit of rho(t) = A exp(-t / tau), while rho is well above its noise."""
+    series = as_series(values)
+    rho = autocorrelation(series)
+    floor = max(0.05, 5 * math.sqrt(2 * integrated_tau(series) / series.size))
+    stop = int(np.argmin(np.append(rho, 0) > floor))
+    lags = np.arange(max(1, stop // 4), stop)  # the first lags belong to faster modes
+    if len(lags) < 2:
+        return math.nan
+    slope = np.polyfit(lags, np.log(rho[lags]), 1, w=rho[lags])[0]
+    return float(-1 / slope) if slope < 0 else math.inf
+
+
+def split_r_hat(series: np.ndarray) -> float:
+    half = len(series) // 2
+    if half < 2 or is_constant(series):
+        return math.nan
+    halves = np.concatenate([series[:half], series[-half:]], axis=1)
+    within, between = halves.var(axis=0, ddof=1).mean(), halves.mean(axis=0).var(ddof=1)
+    return math.sqrt((half - 1) / half + between / within) if within else math.inf
+
+
+def estimate(values: Any) -> Estimate:
+    """The mean of a series [steps, chains]."""
+    series = as_series(values)
+    mean, tau = float(series.mean()), integrated_tau(series)
+    if math.isnan(tau):
+        return Estimate(mean, 0.0)
+    error = math.sqrt(2 * tau * series.var() / max(1, series.size - 2 * tau))
+    if series.shape[1] >= 8:
+        # The spread between chains needs no tau, so it also covers a slow tail that tau missed.
+        error = max(error, float(series.mean(axis=0).std(ddof=1)) / math.sqrt(series.shape[1]))
+    return Estimate(mean, error, tau, split_r_hat(series))
+
+
+def derived_estimate(function: Callable[..., Any], inputs: Sequence[np.ndarray]) -> Estimate:
+    """`function` of the means of several series, with a jackknife error.
+
+    Blocks are whole chains, cut further when chains are few and long. Tau and R-hat are those
+    of the function's linear part.
+    """
+    means = np.array([series.mean() for series in inputs])
+    with np.errstate(all="ignore"):
+        value = float(function(*means))
+        # A complex step gives each derivative without cancellation.
+        slopes = [
+            np.imag(function(*(means + 1e-100j * step))) * 1e100 for step in np.eye(len(means))
+        ]
+    if not np.isfinite([value, *slopes]).all():
+        return Estimate(value, math.nan)
+    linear = estimate(sum(slope * series for slope, series in zip(slopes, inputs, strict=True)))
+    steps, chains = inputs[0].shape
+    longest = 1 if math.isnan(linear.tau) else int(steps / (_BLOCK_IN_TAUS * linear.tau))
+    cuts = max(1, min(longest, -(-_ENOUGH_BLOCKS // chains)))
+    blocks = np.stack(
+        [s[: steps // cuts * cuts].reshape(cuts, -1, chains).mean(1).ravel() for s in inputs]
+    )
+    error, count = linear.error, blocks.shape[1]
+    if count >= 4:
+        with np.errstate(all="ignore"):
+            left_out = function(*((blocks.sum(axis=1, keepdims=True) - blocks) / (count - 1)))
+        error = float(np.maximum(error, np.sqrt((count - 1) * left_out.var())))
+    return Estimate(value, error, linear.tau, linear.r_hat)

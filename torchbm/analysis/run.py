@@ -1,0 +1,139 @@
+"""The result of sampling."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchbm.analysis.convergence import diagnose, diagnose_vanishing, is_frozen
+from torchbm.analysis.estimate import Estimate
+from torchbm.analysis.observables import estimators
+from torchbm.samplers import State
+
+
+class Progress(NamedTuple):
+    """Where a run stands. With its series, this is all that resuming needs."""
+
+    sweeps: int  # warm-up included
+    state: State
+    warm_state: State  # the state when measuring began
+    lowest_energies: Tensor  # [chains]
+    lowest_states: Tensor  # [chains, n_spins]
+
+
+@dataclass(eq=False, repr=False)
+class Run(Mapping[str, Estimate]):
+    """Maps each observable's name to its `Estimate`. Trust them only if `converged`.
+
+    Energies and magnetisations are per spin, but `lowest_energy` is a total. For a machine,
+    the energy is the free energy of the visible spins.
+    """
+
+    model: Any
+    settings: dict[str, Any]  # beta, sampler, options, backend, chains, steps, warmup, seed
+    series: dict[str, Tensor]  # [steps, chains], after warm-up
+    estimates: dict[str, Estimate]
+    problem: str  # why the run has not converged, and what to do; else empty
+    progress: Progress
+    configurations: Tensor | None = None  # [kept steps, chains, n_spins], if asked for
+    reason: str = ""  # why "auto" chose this sampler
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
+
+    @property
+    def converged(self) -> bool:
+        return not self.problem
+
+    @property
+    def sampler(self) -> str:
+        return self.settings["sampler"]
+
+    @property
+    def backend(self) -> str:
+        return self.settings["backend"]
+
+    @property
+    def beta(self) -> float:
+        return self.settings["beta"]
+
+    @property
+    def state(self) -> State:
+        return self.progress.state
+
+    @property
+    def lowest_energy(self) -> float:
+        """The lowest total energy seen in any chain, warm-up included."""
+        return float(self.progress.lowest_energies.min())
+
+    @property
+    def lowest_spins(self) -> Tensor:
+        """The state [n_spins] with that energy."""
+        return self.progress.lowest_states[self.progress.lowest_energies.argmin()].to(self.spins)
+
+    @property
+    def spins(self) -> Tensor:
+        """The last visible state, [chains, n_spins]."""
+        return self.state.spins
+
+    @property
+    def labels(self) -> Sequence[Any]:
+        """The names of the spins, in the order of `spins` and `lowest_spins`."""
+        return self.model.labels
+
+    def __getitem__(self, name: str) -> Estimate:
+        if name not in self.estimates:
+            raise KeyError(f"no observable {name!r}; this run has {', '.join(self.estimates)}")
+        return self.estimates[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.estimates)
+
+    def __len__(self) -> int:
+        return len(self.estimates)
+
+    def __repr__(self) -> str:
+        steps, chains = self.series["energy"].shape
+        rows = [[name, str(e), f"{e.tau:.3g}", f"{e.r_hat:.3f}"] for name, e in self.items()]
+        lines = [
+            f"{self.sampler} on {self.backend}: {chains} chains x {steps} steps, beta={self.beta:g}",
+            *([self.reason] if self.reason else []),
+            table(["observable", "estimate", "tau", "R-hat"], rows),
+            "converged" if self.converged else f"NOT converged: {self.problem}",
+        ]
+        return "\n".join(lines)
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = [header, ["-" * width for width in widths], *rows]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def summarise(
+    series: Mapping[str, Tensor], n_spins: int, beta: float, flat: bool, symmetric: bool
+) -> tuple[dict[str, Estimate], str]:
+    """All estimates, and the problem with them, if any.
+
+    `flat` says that the energy cannot change. `symmetric` says that a symmetry reverses the
+    magnetisation, whose sign then has no bearing on the other standard observables.
+    """
+    arrays = {name: values.numpy() for name, values in series.items()}
+    estimates = {name: compute() for name, compute in estimators(arrays, n_spins, beta).items()}
+    frozen = not flat and is_frozen(arrays["energy"])
+    judged = {k: v for k, v in estimates.items() if not (symmetric and k == "magnetization")}
+    problem = diagnose(arrays, judged, frozen)
+    if symmetric and not problem:
+        problem = diagnose_vanishing(estimates["magnetization"])
+    if frozen or len(arrays["energy"]) < 4:
+        # A series that never moved says nothing about its error.
+        estimates = {
+            name: replace(value, error=math.inf, tau=math.inf) if math.isnan(value.tau) else value
+            for name, value in estimates.items()
+        }
+    return estimates, problem

@@ -1,0 +1,149 @@
+"""Turn a sampler's name into a sampler, and choose one for "auto".
+
+The candidates run short pilots at equal modelled cost, which is doubled until one of them has
+shown its autocorrelation time. The pilots have a fixed seed, and no clock is read, so the choice
+depends on the model and beta alone.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchbm.analysis.estimate import integrated_tau
+from torchbm.nn import Machine
+from torchbm.samplers import Cycle, Metropolis, ParallelTempering, Sampler
+from torchbm.samplers.names import SAMPLERS, named_sampler
+
+_CHAINS = 16
+_FEWEST_SWEEPS = 48
+_MOST_SWEEPS = 2**14
+_MOST_COST = 1.5e9  # modelled nanoseconds for one candidate's pilot
+_RESOLVED = 15  # the measured part of a pilot must be this many tau long
+_MEASURING = 0.5  # modelled nanoseconds for each spin
+
+
+def build_sampler(
+    model: Any, beta: float | None, sampler: str | Sampler, **settings: Any
+) -> tuple[Sampler, str]:
+    """The sampler, and the reason for it if it was ours to choose."""
+    if isinstance(model, Sampler):
+        if sampler != "auto":
+            raise ValueError("a sampler was given in place of the model; leave sampler= out")
+        model, sampler, beta = model.model, model, model.beta if beta is None else beta
+    if isinstance(sampler, Sampler):
+        _check_matches(sampler, model, beta, settings)
+        return sampler, ""
+    if not isinstance(sampler, str):
+        raise TypeError(f"sampler must be a name or a Sampler instance, not {sampler!r}")
+    if sampler != "auto":
+        return named_sampler(sampler, model, beta, **settings), ""
+    return _race(_candidates(model, beta, settings))
+
+
+def _check_matches(
+    sampler: Sampler, model: Any, beta: float | None, settings: dict[str, Any]
+) -> None:
+    if sampler.model != model or beta not in (None, sampler.beta):
+        raise ValueError("the sampler was built for another model or beta; pass it alone")
+    device = settings.get("device")
+    if (
+        settings.get("backend", "auto") not in ("auto", sampler.backend)
+        or (device is not None and torch.device(device) != sampler.device)
+        or settings.get("clamp")
+    ):
+        raise ValueError("give backend, device and clamp to the sampler when you build it")
+
+
+def _candidates(model: Any, beta: float | None, settings: dict[str, Any]) -> list[Any]:
+    """Each includes single-spin updates, so each is ergodic. The safest guess comes first."""
+    local: Any = SAMPLERS["gibbs" if isinstance(model, Machine) else Metropolis.name]
+    local = local(model, beta, **settings)
+    clusters = []
+
+    def attempt(name: str) -> bool:
+        try:
+            clusters.append(SAMPLERS[name](model, beta, **settings))
+        except ValueError:  # the model lacks what this move needs
+            return False
+        return True
+
+    order = 2 if isinstance(model, Machine) else model.order
+    if isinstance(model, Machine):
+        if model.edges is not None and not attempt("hidden-swendsen-wang"):
+            attempt("swendsen-wang")
+    elif order <= 2:
+        attempt("swendsen-wang")
+    elif not (order == 3 and attempt("hidden-swendsen-wang")):
+        attempt("conditional-cluster")
+        if order == 3 and 2 in model.groups:
+            attempt("swendsen-wang")
+    if not isinstance(model, Machine) and (1 in model.groups or (order == 3 and 2 in model.groups)):
+        attempt("symmetry-cluster")
+    mixtures = [Cycle(cluster, local) for cluster in clusters]
+    affordable = _CHAINS * _FEWEST_SWEEPS * 16 * local.cost < _MOST_COST
+    return [
+        *mixtures,
+        local,
+        *([ParallelTempering(model, beta, sampler=local)] if affordable else []),
+    ]
+
+
+class _Pilot:
+    def __init__(self, sampler: Sampler) -> None:
+        self.sampler, self.cost = sampler, sampler.cost + _MEASURING * sampler.n_spins
+        self.symmetric = sampler.reverses_magnetization
+        self.state = sampler.init(_CHAINS)
+        self.series = np.zeros((2, 0, _CHAINS))
+        self.tau, self.resolved = math.inf, False
+
+    def spend(self, budget: float) -> None:
+        sweeps = min(_MOST_SWEEPS, int(budget / (_CHAINS * self.cost)))
+        if sweeps < _FEWEST_SWEEPS or sweeps == self.series.shape[1]:
+            return
+        never = torch.full((_CHAINS,), -math.inf)
+        while missing := min(sweeps - self.series.shape[1], self.sampler.sweeps_per_call(_CHAINS)):
+            self.state, seen = self.sampler.measure(self.state, missing, never, False)
+            order = seen.magnetization.abs() if self.symmetric else seen.magnetization
+            self.series = np.concatenate([self.series, torch.stack([seen.energy, order]).cpu()], 1)
+        energy, order = (integrated_tau(series[sweeps // 4 :]) for series in self.series)
+        frozen = math.isnan(energy) and not self.sampler.is_flat
+        self.tau = math.inf if frozen else float(np.nanmax([0.5, energy, order]))
+        self.resolved = _RESOLVED * self.tau <= 0.75 * sweeps
+
+    @property
+    def price(self) -> float:
+        """The modelled cost of an independent sample."""
+        return 2 * self.tau * self.cost
+
+
+def _race(candidates: list[Sampler]) -> tuple[Sampler, str]:
+    least = _CHAINS * _FEWEST_SWEEPS * max(c.cost + _MEASURING * c.n_spins for c in candidates[:2])
+    if least > _MOST_COST:
+        return candidates[0], "auto: too large for a pilot run, so chosen by the model's structure"
+    pilots, budget = [_Pilot(candidate) for candidate in candidates], max(1.01 * least, 5e6)
+    while True:
+        for pilot in pilots:
+            pilot.spend(budget)
+        if any(pilot.resolved for pilot in pilots) or 2 * budget > _MOST_COST:
+            break
+        budget *= 2
+    resolved = [pilot for pilot in pilots if pilot.resolved]
+    if not resolved:
+        # At equal cost, the pilot that is longest in its own tau has come furthest.
+        best = max(reversed(pilots), key=lambda pilot: pilot.series.shape[1] / pilot.tau)
+        return best.sampler, "auto: no candidate mixed within its pilot run; this one came closest"
+    best = min(resolved, key=lambda pilot: pilot.price)
+    others = ", ".join(
+        f"{p.sampler.name} "
+        + (f"{p.price / best.price:.1f}x" if p.resolved else "too slow to tell")
+        for p in pilots
+        if p is not best
+    )
+    return best.sampler, (
+        f"auto: the cheapest independent samples in a pilot run, with tau about {best.tau:.2g} "
+        f"(cost of the others: {others})"
+    )

@@ -1,0 +1,226 @@
+"""The sampling loop that `tb.sample`, Lightning and the command all drive."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbm import checks
+from torchbm.analysis.run import Progress, Run, summarise
+from torchbm.io.storage import fingerprint
+from torchbm.samplers import Sampler
+from torchbm.simulation.chains import pooled, selected
+from torchbm.simulation.ranks import Ranks
+from torchbm.simulation.recorder import Observable, Recorder
+from torchbm.version import versions
+
+_FIRST_STEPS = 1000
+# Where steps="auto" gives up. The first is in modelled nanoseconds, so no clock decides.
+_MOST_COST, _MOST_SAMPLES = 3e10, 2**23
+_SPINS_PER_CALL = 2**22
+_FIXED = (
+    "beta",
+    "sampler",
+    "options",
+    "backend",
+    "chains",
+    "seed",
+    "start",
+    "observables",
+    "keep_every",
+    "asked_warmup",
+)
+
+
+class Simulation:
+    """Warm-up and measured sweeps of this rank's share of `chains`."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        *,
+        chains: int = 64,
+        steps: int | str = 1000,
+        warmup: int = 200,
+        seed: int = 0,
+        start: Any = "mixed",
+        observables: Mapping[str, Observable] | None = None,
+        keep_every: int | None = None,
+        reason: str = "",
+        ranks: Ranks = Ranks(),  # noqa: B008 (immutable)
+    ) -> None:
+        self.sampler, self.reason, self.ranks = sampler, reason, ranks
+        self.chains, self.steps, self.warmup = checked_lengths(chains, steps, warmup)
+        self.open_ended = steps == "auto"
+        share = ranks.share(self.chains)
+        self._share = slice(share.start, share.stop)
+        described = start
+        if not isinstance(start, str):
+            start = checks.as_tensor(start).detach()
+            described = hashlib.sha256(start.cpu().double().numpy().tobytes()).hexdigest()[:16]
+            if ranks.size > 1 and start.ndim == sampler.init(1).visible.ndim:
+                if len(start) != self.chains:
+                    raise ValueError(f"start has {len(start)} rows, but there are {chains} chains")
+                start = start[self._share]
+        state = sampler.init(share, seed, start)
+        highest = torch.full((len(share),), math.inf, dtype=torch.float64, device=sampler.device)
+        self.progress = Progress(0, state, state, highest, state.visible)
+        self.recorder = Recorder(observables, keep_every, state.visible)
+        self.recorder.resize(self.steps)
+        self._settings = {
+            "beta": sampler.beta,
+            "sampler": sampler.name,
+            "options": json.loads(json.dumps(sampler.options, default=float)),
+            "backend": sampler.backend,
+            "device": str(sampler.device),
+            "chains": self.chains,
+            "seed": state.stream.seed,
+            "start": described,
+            "observables": list(self.recorder.observables),
+            "keep_every": self.recorder.keep_every,
+            "asked_warmup": self.warmup,
+        }
+        self._result: Run | None = None
+
+    @property
+    def remaining(self) -> int:
+        return self.warmup + self.steps - self.progress.sweeps
+
+    @property
+    def measured(self) -> int:
+        return max(0, self.progress.sweeps - self.warmup)
+
+    @property
+    def chunk(self) -> int:
+        """How many sweeps go into one call of the sampler. It is the same on every rank."""
+        chains = -(-self.chains // self.ranks.size)
+        longest = self.sampler.sweeps_per_call(chains)
+        if self.recorder.needs_spins or self.sampler.measures_from_spins:
+            longest = min(longest, _SPINS_PER_CALL // (chains * self.sampler.n_spins))
+        return max(1, min(longest, 2**20 // chains))
+
+    def advance(self, sweeps: int) -> None:
+        """Make up to `sweeps` more sweeps. An interrupt leaves the run whole."""
+        stop = self.progress.sweeps + min(sweeps, self.remaining)
+        while (done := self.progress.sweeps) < stop:
+            _, state, warm_state, lowest_energies, lowest_states = self.progress
+            warming = done < self.warmup
+            count = min(
+                self.chunk - done % self.chunk, (min(stop, self.warmup) if warming else stop) - done
+            )
+            keep = self.recorder.needs_spins and not warming
+            state, seen = self.sampler.measure(state, count, lowest_energies, keep)
+            if not warming:
+                self.recorder.record(done - self.warmup, seen, self.sampler.n_spins)
+            lower = (seen.lowest_energy < lowest_energies).view(-1, *[1] * (lowest_states.ndim - 1))
+            self._result = None
+            self.progress = Progress(
+                done + count,
+                state,
+                state if warming else warm_state,
+                seen.lowest_energy,
+                torch.where(lower, seen.lowest_spins, lowest_states),
+            )
+
+    def extend(self) -> bool:
+        """With steps="auto", double a finished run that has not converged. All ranks call it."""
+        samples = 2 * self.steps * self.chains
+        if (
+            not self.open_ended
+            or samples > _MOST_SAMPLES
+            or samples * self.sampler.cost > _MOST_COST
+        ):
+            return False
+        run = self.result()
+        if run.converged or math.isinf(run["energy"].error):
+            return False
+        # The run was too short, so its warm-up was as well.
+        every = self.recorder.keep_every or 1
+        dropped = self.steps // 3 // every * every
+        self.recorder.resize(2 * self.steps, dropped)
+        self.warmup, self.steps, self._result = self.warmup + dropped, 2 * self.steps, None
+        return True
+
+    def series(self, stride: int = 1) -> dict[str, Tensor]:
+        """The series so far, of all ranks. All ranks call it."""
+        own = {
+            name: s[: self.measured : stride].clone() for name, s in self.recorder.series.items()
+        }
+        parts = self.ranks.gather(own)
+        return (
+            own
+            if len(parts) == 1
+            else {name: torch.cat([p[name] for p in parts], 1) for name in own}
+        )
+
+    def result(self) -> Run:
+        """The run so far, of all ranks. All ranks call it."""
+        if self._result is not None:
+            return self._result
+        sampler, series = self.sampler, self.series()
+        kept = self.recorder.configurations[: self.recorder.n_kept(self.measured)]
+        own = selected(self.progress, slice(None), torch.device("cpu"))
+        progresses, kept_parts = zip(*self.ranks.gather((own, kept.clone())), strict=True)
+        progress = pooled(progresses, sampler.device)
+        estimates: dict[str, Any] = {}
+        problem = "the run stopped before its warm-up was over. Resume it."
+        report = sampler.report(progress.warm_state, progress.state) if self.measured else {}
+        if self.measured:
+            flags = sampler.is_flat, sampler.reverses_magnetization
+            estimates, problem = summarise(series, sampler.n_spins, sampler.beta, *flags)
+        if not problem and report.get("round_trips", self.chains) < self.chains / 2:
+            problem = (
+                f"{self.chains} chains made only {report['round_trips']} round trips through "
+                "their temperatures. Use more steps, or betas that lie closer together."
+            )
+        self._result = Run(
+            model=sampler.snapshot(),
+            settings={**self._settings, "steps": self.steps, "warmup": self.warmup},
+            series=series,
+            estimates=estimates,
+            problem=problem,
+            progress=progress,
+            configurations=torch.cat(kept_parts, dim=1) if self.recorder.keep_every else None,
+            reason=self.reason,
+            diagnostics=report,
+            versions=versions(),
+        )
+        return self._result
+
+    def resume(self, run: Run) -> None:
+        """Carry on from a stored run of the same model and settings. Only `steps` may grow."""
+        fix = "restore the settings it had, or give a new run its own checkpoint"
+        if fingerprint(run.model) != fingerprint(self.sampler.model):
+            raise ValueError(
+                f"cannot resume: the checkpoint is of another model, {run.model}; {fix}"
+            )
+        for name in _FIXED:
+            if run.settings[name] != self._settings[name]:
+                raise ValueError(
+                    f"cannot resume: the checkpoint has {name.removeprefix('asked_')}="
+                    f"{run.settings[name]!r}, not {self._settings[name]!r}; {fix}"
+                )
+        measured = len(run.series["energy"])
+        steps = run.settings["steps"] if self.open_ended else self.steps
+        if steps < measured:
+            raise ValueError(f"cannot resume: the checkpoint already has {measured} steps; {fix}")
+        self.steps, self.warmup, self._result = steps, run.settings["warmup"], None
+        self.progress = selected(run.progress, self._share, self.sampler.device)
+        self.recorder.series = {name: values[:, self._share] for name, values in run.series.items()}
+        if run.configurations is not None:
+            self.recorder.configurations = run.configurations[:, self._share]
+        self.recorder.resize(self.steps)
+
+
+def checked_lengths(chains: int, steps: int | str, warmup: int) -> tuple[int, int, int]:
+    return (
+        checks.whole_number(chains, "chains", 1),
+        _FIRST_STEPS if steps == "auto" else checks.whole_number(steps, "steps", 1),
+        checks.whole_number(warmup, "warmup"),
+    )

@@ -1,0 +1,164 @@
+"""`tb.sample`: run the loop to its end, with a progress bar and checkpoints."""
+
+from __future__ import annotations
+
+import os
+import time
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from torchbm import checks
+from torchbm.analysis.convergence import ConvergenceWarning
+from torchbm.analysis.run import Run
+from torchbm.io.storage import load, save
+from torchbm.samplers import Sampler
+from torchbm.simulation.choice import build_sampler
+from torchbm.simulation.loop import Simulation, checked_lengths
+from torchbm.simulation.ranks import Ranks
+from torchbm.simulation.recorder import Observable
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during sampling. `run` is what there was."""
+
+    def __init__(self, run: Run, checkpoint: Path | None) -> None:
+        saved = f"; the same call resumes from {checkpoint}" if checkpoint else ""
+        super().__init__(f"stopped after {run.progress.sweeps:,} sweeps{saved}\n{run}")
+        self.run = run
+
+
+def sample(
+    model: Any,
+    beta: float | None = None,
+    sampler: str | Sampler = "auto",
+    *,
+    chains: int = 64,
+    steps: int | str = 1000,
+    warmup: int = 200,
+    seed: int = 0,
+    backend: str = "auto",
+    device: Any = None,
+    start: Any = "mixed",
+    clamp: Mapping[int, Any] | None = None,
+    observables: Mapping[str, Observable] | None = None,
+    keep_every: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60.0,
+    progress: bool = True,
+    distributed: bool = True,
+) -> Run:
+    """Sample a Hamiltonian at `beta`, a machine, or a built sampler, measuring after each sweep.
+
+    `steps="auto"` doubles the run until it has converged, within a fixed amount of work.
+    `observables` maps names to functions from float64 spins [batch, n_spins] to values [batch].
+    `keep_every=k` keeps every k-th configuration.
+
+    With `checkpoint`, the run is saved to that file as it goes and resumed from it if it
+    exists. In a process group every rank must make the same call, unless `distributed=False`.
+    A run that has not converged gives one `ConvergenceWarning`.
+    """
+    checked_lengths(chains, steps, warmup)
+    checks.random_seed(seed)
+    ranks = Ranks.current(distributed)
+    path = None if checkpoint is None else Path(checkpoint)
+    stored = stored_run(path, ranks)
+    built, reason = build_sampler(model, beta, sampler, backend=backend, device=device, clamp=clamp)
+    simulation = Simulation(
+        built,
+        chains=chains,
+        steps=steps,
+        warmup=warmup,
+        seed=seed,
+        start=start,
+        observables=observables,
+        keep_every=keep_every,
+        reason=reason,
+        ranks=ranks,
+    )
+    if stored is not None:
+        simulation.resume(stored)
+    keeper = Checkpointer(simulation, path, checkpoint_seconds, exists=stored is not None)
+    return warn_unless_converged(complete(simulation, keeper, progress), ranks)
+
+
+def stored_run(path: Path | None, ranks: Ranks) -> Run | None:
+    """The run in a checkpoint, if the first rank sees one."""
+    if path is None or not ranks.gather(path.exists())[0]:
+        return None
+    run = load(path)
+    if not isinstance(run, Run):
+        raise ValueError(f"{path} holds a {type(run).__name__}, not a run; name another checkpoint")
+    return run
+
+
+class Checkpointer:
+    """Saves a simulation from time to time. Does nothing without a path."""
+
+    def __init__(
+        self, simulation: Simulation, path: Path | None, seconds: float, exists: bool
+    ) -> None:
+        self.simulation, self.path, self._exists = simulation, path, exists
+        self._seconds, self._saved_at = (
+            checks.finite_number(seconds, "checkpoint_seconds"),
+            time.monotonic(),
+        )
+        if not exists:
+            self.save()  # a path that cannot be written should fail now, not hours in
+
+    def save(self) -> None:
+        if self.path is None:
+            return
+        run = self.simulation.result()
+        if self.simulation.ranks.rank == 0:
+            save(run, self.path, overwrite=self._exists)
+        self.simulation.ranks.gather(None)  # so that no rank goes on to read a stale file
+        self._exists, self._saved_at = True, time.monotonic()
+
+    def save_if_due(self) -> None:
+        due = time.monotonic() - self._saved_at >= self._seconds
+        if self.path is not None and self.simulation.ranks.gather(due)[0]:
+            self.save()
+
+
+def complete(
+    simulation: Simulation, keeper: Checkpointer | None = None, progress: bool = False
+) -> Run:
+    keeper = keeper or Checkpointer(simulation, None, 0, exists=False)
+    bar = tqdm(
+        desc=simulation.sampler.name,
+        unit="sweep",
+        initial=simulation.progress.sweeps,
+        delay=2,
+        leave=False,
+        disable=not progress or simulation.ranks.rank > 0,
+    )
+    try:
+        with bar:
+            while simulation.remaining or simulation.extend():
+                bar.total = simulation.warmup + simulation.steps
+                simulation.advance(simulation.chunk - simulation.progress.sweeps % simulation.chunk)
+                bar.update(simulation.progress.sweeps - bar.n)
+                keeper.save_if_due()
+    except KeyboardInterrupt:
+        raise interrupted(simulation, keeper) from None
+    keeper.save()
+    return simulation.result()
+
+
+def interrupted(simulation: Simulation, keeper: Checkpointer) -> KeyboardInterrupt:
+    if simulation.ranks.size > 1:
+        # Ranks stop at different sweeps, so the last checkpoint is the latest whole state.
+        return KeyboardInterrupt()
+    keeper.save()
+    return Interrupted(simulation.result(), keeper.path)
+
+
+def warn_unless_converged(run: Run, ranks: Ranks) -> Run:
+    if not run.converged and ranks.rank == 0:
+        message = f"{run.sampler} has not converged: {run.problem}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return run
