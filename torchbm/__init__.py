@@ -1,15 +1,52 @@
 """Exact Boltzmann machines and fast batched samplers for Ising models with many-spin terms."""
 
-from torchbm import models, samplers
+from torchbm import analysis, models, samplers
 from torchbm.analysis.convergence import ConvergenceWarning
-from torchbm.analysis.estimate import Estimate
+from torchbm.analysis.effective import effective_hamiltonian
+from torchbm.analysis.estimates import Estimate
+from torchbm.analysis.partition import log_partition
 from torchbm.analysis.run import Run
 from torchbm.hamiltonian import Hamiltonian
 from torchbm.io.reading import read
 from torchbm.io.storage import load, save
+from torchbm.io.text import ReadWarning
 from torchbm.io.writing import write
+from torchbm.learning.comparison import compare
+from torchbm.learning.data import dataset
+from torchbm.learning.fitting import fit
 from torchbm.nn import DBM, RBM
 from torchbm.nn.exact import transform, verify
 from torchbm.simulation.sampling import sample
+from torchbm.simulation.scanning import scan
 from torchbm.symmetry import Symmetry
+from torchbm.vector import VectorHamiltonian
 from torchbm.version import __version__
+
+__all__ = [
+    "DBM",
+    "RBM",
+    "ConvergenceWarning",
+    "Estimate",
+    "Hamiltonian",
+    "ReadWarning",
+    "Run",
+    "Symmetry",
+    "VectorHamiltonian",
+    "__version__",
+    "analysis",
+    "compare",
+    "dataset",
+    "effective_hamiltonian",
+    "fit",
+    "load",
+    "log_partition",
+    "models",
+    "read",
+    "sample",
+    "samplers",
+    "save",
+    "scan",
+    "transform",
+    "verify",
+    "write",
+]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -58,7 +58,7 @@ class Hamiltonian:
         labels: Sequence[Hashable] | None = None,
         positions: Any = None,
         symmetries: Iterable[Symmetry] = (),
-    ) -> Hamiltonian:
+    ) -> Self:
         """The fast way in: pairs of sites [terms, order] and couplings ([terms], or one)."""
         hamiltonian = cls.__new__(cls)
         hamiltonian._build(groups, n_spins, labels, positions, symmetries)
@@ -85,9 +85,7 @@ class Hamiltonian:
         self.groups = _canonical(arrays)
         self.constant = float(self.groups.pop(0).couplings) if 0 in self.groups else 0.0
         self.labels = checked_labels(labels, self.n_spins)
-        self.positions = None if positions is None else checks.as_tensor(positions).double().cpu()
-        if self.positions is not None and self.positions.shape[:-1] != (self.n_spins,):
-            raise ValueError(f"positions must have shape [{self.n_spins}, dimensions]")
+        self.positions = checked_positions(positions, self.n_spins)
         self._candidate_symmetries = tuple(symmetries)
         for symmetry in self._candidate_symmetries:
             self.check_symmetry(symmetry)
@@ -203,6 +201,15 @@ def checked_labels(labels: Any, n_spins: int) -> Sequence[Hashable]:
     return names
 
 
+def checked_positions(positions: Any, n_spins: int) -> Tensor | None:
+    if positions is None:
+        return None
+    points = checks.as_tensor(positions).detach().double().cpu()
+    if points.shape[:-1] != (n_spins,) or not points.isfinite().all():
+        raise ValueError(f"positions must be finite, with shape [{n_spins}, dimensions]")
+    return points
+
+
 def _grouped(terms: Any) -> list[tuple[Any, Any]]:
     if isinstance(terms, str | bytes) or not isinstance(terms, Iterable):
         raise TypeError("terms must map tuples of sites to couplings; open a file with tb.read")
@@ -248,7 +255,7 @@ def _canonical(arrays: list[tuple[np.ndarray, np.ndarray]]) -> dict[int, Group]:
     """Sort each term, cancel repeated sites, add equal terms, and drop zeros."""
     parts = defaultdict(list)
     for sites, couplings in arrays:
-        for reduced, chosen in _without_squares(np.sort(sites, axis=1)):
+        for reduced, chosen in without_squares(np.sort(sites, axis=1)):
             parts[reduced.shape[1]].append((reduced, couplings[chosen]))
     groups = {}
     for order in sorted(parts):
@@ -268,7 +275,7 @@ def _canonical(arrays: list[tuple[np.ndarray, np.ndarray]]) -> dict[int, Group]:
     return groups
 
 
-def _without_squares(sites: np.ndarray) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+def without_squares(sites: np.ndarray) -> Iterable[tuple[np.ndarray, np.ndarray]]:
     """Split sorted rows by the order they have once s * s = 1 is used."""
     kept = np.ones(sites.shape, bool)
     for column in range(1, sites.shape[1]):

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from torchbm.analysis.estimate import Estimate, derived_estimate, estimate
+from torchbm.analysis.estimates import Estimate, derived_estimate, estimate
 
 MEASURED = ("energy", "magnetization", "abs_magnetization")
 DERIVED = ("specific_heat", "susceptibility", "binder")
@@ -29,8 +31,8 @@ def estimators(
         )
 
     def binder() -> Estimate:
-        square = series["magnetization"] ** 2
-        return derived_estimate(lambda m2, m4: 1 - m4 / (3 * m2**2), [square, square**2])
+        square = series["abs_magnetization"] ** 2
+        return derived_estimate(_binder, [square, square**2])
 
     derived = {
         "specific_heat": partial(variance, "energy", beta**2 * n_spins),
@@ -39,3 +41,25 @@ def estimators(
     }
     direct = {name: partial(estimate, values) for name, values in series.items()}
     return {**{name: direct[name] for name in MEASURED}, **derived, **direct}
+
+
+def exact_observables(
+    probability: Tensor, energy: Tensor, magnetization: Tensor, n_spins: int, beta: float
+) -> dict[str, Estimate]:
+    """The same observables, from the probability of every state."""
+    size = magnetization.abs()
+    values = (
+        probability @ energy,
+        probability @ magnetization,
+        probability @ size,
+        beta**2 * n_spins * probability @ (energy - probability @ energy) ** 2,
+        beta * n_spins * probability @ (size - probability @ size) ** 2,
+        _binder(probability @ size**2, probability @ size**4),
+    )
+    return {
+        name: Estimate(float(v), 0.0) for name, v in zip(MEASURED + DERIVED, values, strict=True)
+    }
+
+
+def _binder(second: Any, fourth: Any) -> Any:
+    return 1 - fourth / (3 * second**2)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchbm.analysis.convergence import diagnose, diagnose_vanishing, is_frozen
-from torchbm.analysis.estimate import Estimate
+from torchbm.analysis.estimates import Estimate
 from torchbm.analysis.observables import estimators
 from torchbm.samplers import State
 

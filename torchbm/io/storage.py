@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from torchbm import checks
-from torchbm.analysis.estimate import Estimate
+from torchbm.analysis.estimates import Estimate
 from torchbm.analysis.run import Progress, Run
 from torchbm.hamiltonian import Hamiltonian, checked_labels
 from torchbm.io.archive import (
@@ -28,6 +28,7 @@ from torchbm.kernels.stream import Stream
 from torchbm.nn import DBM, RBM, Machine
 from torchbm.samplers import State
 from torchbm.symmetry import Symmetry
+from torchbm.vector import VectorHamiltonian
 
 
 def save(value: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -96,6 +97,9 @@ def encode(value: Any, named: bool = True) -> dict[str, Any]:
                 (torch.from_numpy(s.permutation), s.flip) for s in value._candidate_symmetries
             ],
         }
+    elif isinstance(value, VectorHamiltonian):
+        sizes = {"n_spins": value.n_spins, "constant": value.constant, "field": value.field}
+        content = {"kind": "vector-hamiltonian", **sizes, "groups": list(value.groups.values())}
     else:
         raise TypeError(
             f"can store a Hamiltonian, RBM, DBM, State or Run, not {type(value).__name__}"
@@ -131,6 +135,19 @@ def _decode(content: dict[str, Any]) -> Any:
         )
         hamiltonian._candidate_symmetries = tuple(Symmetry(*pair) for pair in content["symmetries"])
         return hamiltonian
+    if kind == "vector-hamiltonian":
+        terms = {(): content["constant"]}
+        for pairs, couplings in content["groups"]:
+            terms.update(zip(_tuples(pairs.tolist()), couplings.tolist(), strict=True))
+        field, positions = content["field"], content["positions"]
+        return VectorHamiltonian(
+            terms,
+            content["n_spins"],
+            components=len(field),
+            field=field,
+            labels=labels,
+            positions=positions,
+        )
     machine_type: Any = {"rbm": RBM, "dbm": DBM}[kind]
     machine = machine_type._from_tensors(_checked_tensors(content["tensors"]))
     machine.labels, machine.positions = (

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +23,12 @@ class Meter:
     terms: Terms
     couplings: Tensor
     constant: float = 0.0
+
+    @property
+    def typical_field(self) -> float:
+        """The root mean square field on a coupled spin among random ones."""
+        squares = float(self.couplings.numpy() ** 2 @ self.terms.orders)
+        return (squares / max(1, len(np.unique(self.terms.sites)))) ** 0.5
 
 
 @dataclass(frozen=True)
@@ -89,6 +96,12 @@ class Engine(ABC):
     def first_cluster(self) -> int | None:
         """The position of the first cluster move, if there is one."""
         return next((i for i, move in enumerate(self.moves) if isinstance(move, Cluster)), None)
+
+    def cluster_sizes(self, spins: Tensor, stream: Stream) -> Tensor:
+        """The size of each node's cluster [chains, nodes], without the anchor."""
+        labels = self.labels(spins, stream)[:, 1:]
+        sizes = labels.new_zeros(len(labels), labels.shape[1] + 1)
+        return sizes.scatter_add_(1, labels, torch.ones_like(labels)).gather(1, labels)
 
     def empty_trace(self, chains: int, sweeps: int, watch: Watch) -> Trace:
         measured = sweeps if watch.meter else 0

@@ -6,6 +6,7 @@ from torchbm.samplers.cycle import Cycle
 from torchbm.samplers.gibbs import Gibbs
 from torchbm.samplers.hidden import HiddenSwendsenWang
 from torchbm.samplers.local import HeatBath, Metropolis
+from torchbm.samplers.reflection import Reflection
 from torchbm.samplers.swendsen_wang import SwendsenWang
 from torchbm.samplers.symmetry import SymmetryCluster
 from torchbm.samplers.tempering import ParallelTempering
@@ -18,6 +19,7 @@ __all__ = [
     "HiddenSwendsenWang",
     "Metropolis",
     "ParallelTempering",
+    "Reflection",
     "Sampler",
     "State",
     "SwendsenWang",

@@ -46,6 +46,7 @@ class Measured(NamedTuple):
 
     energy: Tensor  # [sweeps, chains], not per spin
     magnetization: Tensor  # [sweeps, chains], per spin
+    abs_magnetization: Tensor  # [sweeps, chains], per spin
     configurations: Tensor  # [sweeps, chains, n_spins], or empty
     lowest_energy: Tensor  # [chains], at most `below`
     lowest_spins: Tensor  # [chains, n_spins], meaningful where the energy fell under `below`
@@ -65,6 +66,7 @@ class Sampler(ABC):
     backend: str
     device: torch.device
     options: dict[str, Any]  # whatever else decides the chains, for records and for resuming
+    measures_from_spins: bool  # whether `measure` holds all of a call's configurations
 
     def init(self, chains: int | range = 64, seed: int = 0, start: Any = "mixed") -> State:
         """Start `chains` chains, or a range of them out of a larger run.
@@ -116,11 +118,6 @@ class Sampler(ABC):
         """Whether the energy is the same in every state that can be reached."""
         return False
 
-    @property
-    def measures_from_spins(self) -> bool:
-        """Whether `measure` holds every configuration of a call, even without `keep`."""
-        return False
-
     def snapshot(self) -> Any:
         """The model as it is now, safe from later training."""
         return self.model
@@ -147,6 +144,15 @@ class Sampler(ABC):
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape for one chain of "visible", and of each latent tensor that is needed."""
 
+    @staticmethod
+    def _start_from(spins: Tensor, given: Tensor) -> None:
+        if given.shape not in (spins.shape, spins.shape[1:]):
+            raise ValueError(
+                f"start must have shape {list(spins.shape[1:])} or {list(spins.shape)}, "
+                f"not {list(given.shape)}"
+            )
+        spins.copy_(given.detach())
+
     def _check(self, state: State) -> None:
         if not isinstance(state, State):
             raise TypeError(f"expected a State from sampler.init, not {type(state).__name__}")
@@ -161,6 +167,13 @@ class Sampler(ABC):
 
     def __repr__(self) -> str:
         return f"<{self.name} sampler of {self.model} at beta={self.beta:g}, on {self.backend}>"
+
+
+def lowest_of(energy: Tensor, spins: Tensor, below: Tensor) -> tuple[Tensor, Tensor]:
+    """Each chain's lowest energy, and its lowest state among `spins` [sweeps, chains, ...]."""
+    lowest, when = energy.min(dim=0)
+    chains = torch.arange(len(when), device=when.device)
+    return lowest.minimum(below.to(lowest)), spins[when, chains]
 
 
 def ordered_sign(stream: Stream, start: str) -> Tensor:

@@ -21,7 +21,7 @@ from torchbm.kernels.moves import local_move
 from torchbm.kernels.stream import Stream, random_spins
 from torchbm.kernels.terms import Terms
 from torchbm.nn import Machine
-from torchbm.samplers.base import Measured, Sampler, State, ordered_sign
+from torchbm.samplers.base import Measured, Sampler, State, lowest_of, ordered_sign
 from torchbm.samplers.recipe import Recipe, Target, modelled_cost
 
 _LARGEST_COUPLING = 1e30
@@ -51,6 +51,7 @@ class IsingSampler(Sampler):
         self.n_spins = model.n_visible if isinstance(model, Machine) else model.n_spins
         if not self.n_spins:
             raise ValueError("this model has no spins to sample; give it terms, or n_spins")
+        self.measures_from_spins = isinstance(model, Machine)
         self.device = checks.usable_device(device)
         self._engine_type = engine_type(backend, self.device)
         self.backend = self._engine_type.name
@@ -92,10 +93,6 @@ class IsingSampler(Sampler):
         acting = terms.term_of[self._target.free[terms.sites]]
         return len(self.clamp) == self.n_spins or not bool(self._meter.couplings[acting].any())
 
-    @property
-    def measures_from_spins(self) -> bool:
-        return isinstance(self.model, Machine)
-
     def snapshot(self) -> Hamiltonian | Machine:
         return copy.deepcopy(self.model) if isinstance(self.model, Machine) else self.model
 
@@ -107,14 +104,16 @@ class IsingSampler(Sampler):
             state, trace = self._advance(
                 state, sweeps, Watch(self._meter, below, keep * self.n_spins)
             )
-            magnetization = trace.total_spin / self.n_spins
+            energy, magnetization = trace.energy, trace.total_spin / self.n_spins
             lowest = trace.lowest_energy, trace.lowest_spins
-            return state, Measured(trace.energy, magnetization, trace.configurations, *lowest)
-        state, trace = self._advance(state, sweeps, Watch(keep=self.n_spins))
-        with torch.no_grad():
-            energy = self.model.free_energy(trace.configurations).to(self.device, torch.float64)
-        return state, from_configurations(
-            energy, trace.configurations.double().mean(2), trace.configurations, below
+        else:
+            state, trace = self._advance(state, sweeps, Watch(keep=self.n_spins))
+            with torch.no_grad():
+                energy = self.model.free_energy(trace.configurations).to(self.device, torch.float64)
+            magnetization = trace.configurations.double().mean(2)
+            lowest = lowest_of(energy, trace.configurations, below)
+        return state, Measured(
+            energy, magnetization, magnetization.abs(), trace.configurations, *lowest
         )
 
     def cluster_sizes(self, state: State) -> Tensor | None:
@@ -122,11 +121,7 @@ class IsingSampler(Sampler):
         self._refresh()
         if self._engine.first_cluster is None:
             return None
-        labels = self._engine.labels(*self._batch(state))
-        sizes = torch.zeros_like(labels).scatter_add_(
-            1, labels[:, 1:], torch.ones_like(labels[:, 1:])
-        )
-        return sizes.gather(1, labels[:, 1:])
+        return self._engine.cluster_sizes(*self._batch(state))
 
     def shares_setting_with(self, other: IsingSampler) -> bool:
         settings = [
@@ -202,13 +197,7 @@ class IsingSampler(Sampler):
             sign = ordered_sign(stream, start).to(self.device).unsqueeze(1)
             visible.copy_(torch.where(sign == 0, visible, sign))
         else:
-            given = checks.ising_spins(start, self.n_spins).detach()
-            if given.shape[:-1] not in ((), (len(units),)):
-                raise ValueError(
-                    f"start must have shape [{self.n_spins}] or [{len(units)}, {self.n_spins}], "
-                    f"not {list(given.shape)}"
-                )
-            visible.copy_(given)
+            self._start_from(visible, checks.ising_spins(start, self.n_spins))
         self._hold(units, stream)
         stream = stream.advanced(1)
         if self._target.layers:
@@ -259,19 +248,9 @@ def model_beta(model: Any, beta: Any) -> float:
             raise ValueError("a machine's weights already include beta; leave beta out")
         return 1.0
     if not isinstance(model, Hamiltonian):
-        raise TypeError(f"expected a Hamiltonian, RBM or DBM, not {type(model).__name__}")
+        hint = "; vector spins take samplers.Reflection" if hasattr(model, "components") else ""
+        raise TypeError(f"expected a Hamiltonian, RBM or DBM, not {type(model).__name__}{hint}")
     return checks.inverse_temperature(beta)
-
-
-def from_configurations(
-    energy: Tensor, magnetization: Tensor, spins: Tensor, below: Tensor
-) -> Measured:
-    """Find each chain's lowest state among `spins` [sweeps, chains, ...]."""
-    lowest, when = energy.min(dim=0)
-    chains = torch.arange(len(when), device=when.device)
-    return Measured(
-        energy, magnetization, spins, lowest.minimum(below.to(lowest)), spins[when, chains]
-    )
 
 
 def _weights(machine: Machine) -> Tensor:

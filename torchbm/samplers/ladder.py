@@ -21,11 +21,10 @@ def choose_ladder(
     `energies(betas)` gives a short pilot run [sweeps, betas, chains]. Neighbours swap at that
     rate when their gap in beta is about one over the spread of the energy.
     """
-    squares = meter.couplings.numpy() ** 2 @ meter.terms.orders
-    if beta == 0 or squares == 0:
+    field = meter.typical_field
+    if beta == 0 or field == 0:
         return [beta]
-    coupled = len(np.unique(meter.terms.sites))
-    grid = np.geomspace(beta, min(beta / 2, 0.5 / np.sqrt(squares / coupled)), _GRID)
+    grid = np.geomspace(beta, min(beta / 2, 0.5 / field), _GRID)
     spread = energies(grid.tolist()).var(dim=0).mean(dim=1).sqrt().cpu().numpy()
     # A frozen pilot shows no spread, yet the rungs there must not thin out altogether.
     density = np.maximum(spread, 1 / grid)

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchbm.analysis.estimate import integrated_tau
+from torchbm.analysis.estimates import integrated_tau
 from torchbm.nn import Machine
 from torchbm.samplers import Cycle, Metropolis, ParallelTempering, Sampler
 from torchbm.samplers.names import SAMPLERS, named_sampler
+from torchbm.vector import VectorHamiltonian
 
 _CHAINS = 16
 _FEWEST_SWEEPS = 48
@@ -60,6 +61,13 @@ def _check_matches(
 
 def _candidates(model: Any, beta: float | None, settings: dict[str, Any]) -> list[Any]:
     """Each includes single-spin updates, so each is ergodic. The safest guess comes first."""
+    if isinstance(model, VectorHamiltonian):
+        # On these embedded models, the mapped update has never repaid its cost.
+        cluster = "swendsen-wang" if max(model.groups, default=1) == 1 else "conditional-cluster"
+        return [
+            named_sampler(name, model, beta, **settings)
+            for name in (f"{cluster}+metropolis", "metropolis")
+        ]
     local: Any = SAMPLERS["gibbs" if isinstance(model, Machine) else Metropolis.name]
     local = local(model, beta, **settings)
     clusters = []
@@ -107,7 +115,7 @@ class _Pilot:
         never = torch.full((_CHAINS,), -math.inf)
         while missing := min(sweeps - self.series.shape[1], self.sampler.sweeps_per_call(_CHAINS)):
             self.state, seen = self.sampler.measure(self.state, missing, never, False)
-            order = seen.magnetization.abs() if self.symmetric else seen.magnetization
+            order = seen.abs_magnetization if self.symmetric else seen.magnetization
             self.series = np.concatenate([self.series, torch.stack([seen.energy, order]).cpu()], 1)
         energy, order = (integrated_tau(series[sweeps // 4 :]) for series in self.series)
         frozen = math.isnan(energy) and not self.sampler.is_flat

@@ -61,13 +61,13 @@ class Recorder:
         values = {
             "energy": measured.energy / n_spins,
             "magnetization": measured.magnetization,
-            "abs_magnetization": measured.magnetization.abs(),
+            "abs_magnetization": measured.abs_magnetization,
         }
         for name in self.observables:
             values[name] = self._evaluate(name, measured.configurations.flatten(0, 1))
         stop = first + len(measured.energy)
         for name, value in values.items():
-            self.series[name][first:stop] = value.view(measured.energy.shape)
+            self.series[name][first:stop] = value.reshape(measured.energy.shape)
         if self.keep_every:
             kept = measured.configurations[(-first - 1) % self.keep_every :: self.keep_every]
             self.configurations[self.n_kept(first) : self.n_kept(stop)] = kept

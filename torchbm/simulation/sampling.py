@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 import time
 import warnings
 from collections.abc import Mapping
@@ -133,6 +134,7 @@ def complete(
         unit="sweep",
         initial=simulation.progress.sweeps,
         delay=2,
+        mininterval=0.2 if sys.stderr.isatty() else 10,
         leave=False,
         disable=not progress or simulation.ranks.rank > 0,
     )

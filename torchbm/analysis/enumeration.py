@@ -1,0 +1,35 @@
+"""The log weight of every state of a small model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchbm.hamiltonian import Hamiltonian, all_states, check_enumerable
+from torchbm.mapping.walsh import walsh_transform
+from torchbm.nn import Machine
+
+
+def state_chunks(n_spins: int, width: int) -> Iterator[Tensor]:
+    """`all_states` in parts that are small enough to widen to `width` numbers each."""
+    check_enumerable(n_spins)
+    step = max(1, 2**21 // max(1, width, n_spins))
+    return (all_states(n_spins, first, first + step) for first in range(0, 2**n_spins, step))
+
+
+def all_energies(hamiltonian: Hamiltonian) -> Tensor:
+    """The energy of each of `all_states`, in time n 2^n however many terms there are."""
+    check_enumerable(hamiltonian.n_spins)
+    couplings = torch.zeros(2**hamiltonian.n_spins, dtype=torch.float64)
+    couplings[0] = -hamiltonian.constant
+    for sites, values in hamiltonian.groups.values():
+        couplings[(1 << sites).sum(1)] = -values
+    return walsh_transform(couplings)
+
+
+@torch.no_grad()
+def all_free_energies(machine: Machine) -> Tensor:
+    chunks = state_chunks(machine.n_visible, machine.n_hidden)
+    return torch.cat([machine.free_energy(states).to("cpu", torch.float64) for states in chunks])

@@ -1,0 +1,65 @@
+"""Figures. They are built without pyplot, so they need no display and leave no global state."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from torchbm.analysis.scaling import BinderFit
+
+Rows = Sequence[Mapping[str, Any]]
+_MARKERS = "o^svDPX"
+
+
+def new_figure(columns: int = 1, rows: int = 1) -> tuple[Any, list[Any]]:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(4.2 * columns, 3.5 * rows), dpi=110, layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).ravel())
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def draw_by_size(panel: Any, rows: Rows, name: str, fit: BinderFit | None = None) -> None:
+    """An observable against T, or with `fit` against the scaling variable."""
+    reach = []
+    for index, size in enumerate(sorted({row["size"] for row in rows})):
+        own = sorted(
+            (row for row in rows if row["size"] == size), key=lambda row: row["temperature"]
+        )
+        x, y, error = (
+            np.array([row[key] for row in own]) for key in ("temperature", name, f"{name}_error")
+        )
+        if fit:
+            x = size ** (1 / fit.nu.mean) * (x - fit.critical_temperature.mean)
+            reach += [x.min(), x.max()]
+        style = {"marker": _MARKERS[index % len(_MARKERS)], "markersize": 4, "linewidth": 1}
+        bars = np.where(np.isfinite(error), error, 0)
+        panel.errorbar(x, y, bars, linestyle="" if fit else "-", label=f"L = {size}", **style)
+        doubtful = [not row["converged"] for row in own]
+        if any(doubtful):
+            panel.plot(x[doubtful], y[doubtful], "kx", markersize=10, label="not converged")
+    if fit:
+        line = np.linspace(min(reach), max(reach))
+        panel.plot(
+            line, np.polynomial.polynomial.polyval(line, fit.coefficients), "k", linewidth=0.7
+        )
+        panel.set_title(f"$T_c$ = {fit.critical_temperature}, $\\nu$ = {fit.nu}", fontsize=10)
+    panel.set(xlabel=r"$L^{1/\nu}(T - T_c)$" if fit else "T", ylabel=name.replace("_", " "))
+    entries = {
+        label: handle for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    panel.legend(entries.values(), entries.keys(), frameon=False, fontsize=8)
+
+
+def draw_couplings(panel: Any, order: int, true: np.ndarray, learned: np.ndarray) -> None:
+    real = true != 0
+    reach = 1.15 * max(1e-3, np.abs(true).max(initial=0), np.abs(learned).max(initial=0))
+    panel.plot([-reach, reach], [-reach, reach], "k", linewidth=0.6)
+    panel.plot(true[~real], learned[~real], ".", color="C1", markersize=4, label="not in the model")
+    panel.plot(true[real], learned[real], "o", color="C0", fillstyle="none", label="in the model")
+    panel.set(xlabel=r"true $\beta J$", ylabel="learned", title=f"order {order}")
+    panel.legend(frameon=False, fontsize=8, loc="upper left")

@@ -1,0 +1,1 @@
+"""Draw data, train machines, and compare them with the exact one."""

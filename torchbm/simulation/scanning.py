@@ -1,0 +1,172 @@
+"""Sample a family of models over sizes and temperatures."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from torchbm import checks
+from torchbm.analysis.convergence import ConvergenceWarning
+from torchbm.analysis.estimates import Estimate, exponential_tau
+from torchbm.analysis.plots import draw_by_size, new_figure
+from torchbm.analysis.run import Run, table
+from torchbm.analysis.scaling import BinderFit, fit_binder
+from torchbm.io.atomic import atomic_write
+from torchbm.io.writing import csv_text
+from torchbm.simulation.choice import build_sampler
+from torchbm.simulation.sampling import sample
+
+_SHOWN = ("energy", "abs_magnetization", "specific_heat", "susceptibility", "binder")
+
+
+@dataclass(repr=False)
+class Scan:
+    """One row for each size and temperature; `pandas.DataFrame(scan.rows)` works."""
+
+    rows: list[dict[str, Any]]
+
+    @property
+    def converged(self) -> bool:
+        return all(row["converged"] for row in self.rows)
+
+    def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        header = list(self.rows[0])
+        with atomic_write(path, overwrite) as file:
+            file.write(
+                csv_text(header, ([row[key] for key in header] for row in self.rows)).encode()
+            )
+
+    def fit(self, **options: Any) -> BinderFit:
+        """Tc and nu from the Binder ratio; see `analysis.fit_binder`."""
+        if not self.converged:
+            raise ValueError(
+                "some points have not converged, so their errors cannot be fitted; use more steps"
+            )
+        keys = ("size", "temperature", "binder", "binder_error")
+        return fit_binder(*([row[key] for row in self.rows] for key in keys), **options)
+
+    def plot(self, fit: BinderFit | None = None) -> Any:
+        """A matplotlib figure of the observables, and of the collapse if there is a `fit`."""
+        figure, panels = new_figure(3, 2)
+        for panel, name in zip(panels, _SHOWN, strict=False):
+            draw_by_size(panel, self.rows, name)
+        if fit:
+            draw_by_size(panels[-1], self.rows, "binder", fit)
+        panels[-1].set_visible(bool(fit))
+        return figure
+
+    def __repr__(self) -> str:
+        lines = [
+            [
+                str(row["size"]),
+                f"{row['temperature']:.6g}",
+                *(str(Estimate(row[name], row[f"{name}_error"])) for name in _SHOWN),
+                "yes" if row["converged"] else "NO",
+            ]
+            for row in self.rows
+        ]
+        return table(["size", "T", *_SHOWN, "converged"], lines)
+
+
+class ScanInterrupted(KeyboardInterrupt):
+    """Ctrl-C during a scan. `scan` holds the finished points."""
+
+    def __init__(self, scan: Scan, checkpoint: Any) -> None:
+        saved = f"; the same call resumes from {checkpoint}" if checkpoint else ""
+        super().__init__(f"stopped after {len(scan.rows)} points{saved}\n{scan}")
+        self.scan = scan
+
+
+def scan(
+    model: Callable[[int], Any],
+    sizes: Iterable[int],
+    temperatures: Iterable[float] | Mapping[int, Iterable[float]],
+    sampler: str = "auto",
+    *,
+    steps: int | str = "auto",
+    seed: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Scan:
+    """Run `tb.sample(model(size), 1 / T, ...)` at every point, each with a seed of its own.
+
+    `temperatures` may map each size to its own. "auto" chooses once for each size, at the middle
+    temperature. `checkpoint` is a folder that keeps every point's run, and resumes the scan.
+    """
+    if not callable(model):
+        raise TypeError("model must be a function of the size, such as tb.models.square")
+    shared = None if isinstance(temperatures, Mapping) else _checked(temperatures)
+    grid = {
+        checks.whole_number(size, "a size", 1): shared or _checked(temperatures[size])
+        for size in sizes
+    }  # type: ignore[index]
+    if not grid:
+        raise ValueError("a scan needs at least one size")
+    settings = {key: options[key] for key in ("backend", "device", "clamp") if key in options}
+    result, total = Scan([]), sum(map(len, grid.values()))
+    try:
+        with (
+            warnings.catch_warnings(),
+            tqdm(total=total, unit="point", delay=2, leave=False, disable=not progress) as bar,
+        ):
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            for size, own in grid.items():
+                hamiltonian, name = model(size), sampler
+                if sampler == "auto":
+                    name = build_sampler(hamiltonian, 1 / own[len(own) // 2], sampler, **settings)[
+                        0
+                    ].name
+                for temperature in own:
+                    path = checkpoint and Path(checkpoint, f"size{size}-T{temperature!r}.tbm")
+                    own_seed = _point_seed(seed, size, temperature)
+                    run = sample(
+                        hamiltonian,
+                        1 / temperature,
+                        name,
+                        steps=steps,
+                        seed=own_seed,
+                        checkpoint=path,
+                        progress=False,
+                        **options,
+                    )
+                    result.rows.append({"size": size, "temperature": temperature, **_row(run)})
+                    bar.update()
+    except KeyboardInterrupt:
+        raise ScanInterrupted(result, checkpoint) from None
+    if failed := [row for row in result.rows if not row["converged"]]:
+        warnings.warn(
+            f"{len(failed)} of {total} points have not converged. At size {failed[0]['size']}, "
+            f"T={failed[0]['temperature']:g}, {failed[0]['problem']}",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def _checked(temperatures: Any) -> list[float]:
+    values = sorted({checks.finite_number(value, "a temperature") for value in temperatures})
+    if not values or values[0] <= 0:
+        raise ValueError("a scan needs one or more temperatures, all above zero")
+    return values
+
+
+def _point_seed(seed: int, size: int, temperature: float) -> int:
+    """Independent between points, and unchanged when others are added."""
+    entropy = [checks.random_seed(seed), size, int(np.float64(temperature).view(np.uint64))]
+    return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0]) >> 1
+
+
+def _row(run: Run) -> dict[str, Any]:
+    row = {key: run.settings[key] for key in ("sampler", "chains", "steps", "seed")}
+    for name, value in run.items():
+        row |= {name: value.mean, f"{name}_error": value.error, f"{name}_tau": value.tau}
+    row["abs_magnetization_tau_exp"] = exponential_tau(run.series["abs_magnetization"])
+    return {**row, "converged": run.converged, "problem": run.problem}
