@@ -1,1 +1,1 @@
-"""Files, and other libraries' objects. `dimod` and `sklearn` are imported only when asked for."""
+"""Files, and other libraries' objects."""

@@ -14,8 +14,6 @@ try:
 except ImportError as error:
     raise ImportError("this needs dimod, an optional extra: pip install dimod") from error
 
-__all__ = ["from_dimod", "to_bqm", "to_polynomial"]
-
 
 def from_dimod(model: Any) -> Hamiltonian:
     """A `BinaryPolynomial` or `BinaryQuadraticModel`, with its labels, sorted, and its offset."""

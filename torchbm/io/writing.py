@@ -6,7 +6,7 @@ import csv
 import io
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -71,21 +71,27 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return text.getvalue()
 
 
-def _as_text(label: Any) -> Any:
+def write_table(
+    path: str | os.PathLike[str], rows: Sequence[Mapping[str, Any]], overwrite: bool = False
+) -> None:
+    header = list(rows[0])
+    with atomic_write(path, overwrite) as file:
+        file.write(csv_text(header, ([row[key] for key in header] for row in rows)).encode())
+
+
+def as_text(label: Any) -> Any:
     """Names always get the apostrophe, since "007" and "MAR1" would be converted too."""
     return f"'{label}" if isinstance(label, str) else label
 
 
 def _terms(weighted: Weighted) -> str:
-    lines = (" ".join([*map(str, map(_as_text, term)), repr(weight)]) for term, weight in weighted)
+    lines = (" ".join([*map(str, map(as_text, term)), repr(weight)]) for term, weight in weighted)
     return "\n".join(["# E = +sum w prod(s), with s = +1 or -1", "# form=terms", *lines, ""])
 
 
 def _csv(weighted: Weighted) -> str:
     width = max([1, *(len(term) for term, _ in weighted)])
-    rows = (
-        [*map(_as_text, term), *[""] * (width - len(term)), weight] for term, weight in weighted
-    )
+    rows = ([*map(as_text, term), *[""] * (width - len(term)), weight] for term, weight in weighted)
     header = [*(f"site_{at + 1}" for at in range(width)), "weight"]
     return "\ufeff# form=csv\r\n" + csv_text(header, rows)
 

@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
+import functools
+import importlib.util
+import os
+import warnings
+
+import numpy as np
 import torch
 
 from torchbm import checks
-from torchbm.kernels.engine import Engine
+from torchbm.kernels.engine import Engine, Watch
+from torchbm.kernels.moves import Move, cluster_move, exchange_move, local_move
+from torchbm.kernels.stream import Stream, random_spins
+from torchbm.kernels.terms import Terms
 from torchbm.kernels.torch_backend import TorchEngine
 
-BACKENDS = ("auto", "numba", "torch")
+BACKENDS = ("auto", "numba", "torch", "triton")
 
 
 def engine_type(backend: str, device: torch.device) -> type[Engine]:
     if checks.one_of(backend, "backend", BACKENDS) == "auto":
+        if device.type == "cuda" and importlib.util.find_spec("triton"):
+            return checked_triton(device)
         backend = "numba" if device.type == "cpu" else "torch"
     if backend == "numba":
         if device.type != "cpu":
@@ -20,4 +31,46 @@ def engine_type(backend: str, device: torch.device) -> type[Engine]:
         from torchbm.kernels.numba_backend.engine import NumbaEngine
 
         return NumbaEngine
+    if backend == "triton":
+        if device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
+            raise ValueError(
+                f"the triton backend needs a CUDA device, not {device}; use device 'cuda', or backend 'auto'"
+            )
+        if not importlib.util.find_spec("triton"):
+            raise ValueError("Triton is not installed; pip install triton, or use backend 'auto'")
+        from torchbm.kernels.triton_backend.engine import TritonEngine
+
+        return TritonEngine
     return TorchEngine
+
+
+@functools.cache
+def checked_triton(device: torch.device) -> type[Engine]:
+    """The triton backend if it makes the same chains as the torch backend, else the latter."""
+    try:
+        engine = engine_type("triton", device)
+        if torch.equal(_trial(engine, device), _trial(TorchEngine, device)):
+            return engine
+        fault = "disagree with the torch backend"
+    except Exception as error:  # a compiler or driver can fail in any way
+        fault = f"failed to build or run ({type(error).__name__}: {error})"
+    warnings.warn(f"the Triton kernels {fault}; using the slower torch backend", stacklevel=2)
+    return TorchEngine
+
+
+def _trial(kind: type[Engine], device: torch.device) -> torch.Tensor:
+    """Every kind of move, in both precisions, on a ring that is many tiles long."""
+    sites, free = np.arange(64), np.ones(64, bool)
+    terms = Terms.from_groups(64, [sites[:, None], np.stack([sites, np.roll(sites, 1)], axis=1)])
+    table = torch.tensor([0.1] * 64 + [0.9] * 64, dtype=torch.float64)[:, None]
+    moves: list[Move] = [
+        *(local_move(terms, [sites[::2], sites[1::2]], metropolis) for metropolis in (False, True)),
+        cluster_move(terms, free),
+        exchange_move(terms, free, sites[None, ::-1], ~free[None]),
+    ]
+    engine, stream = kind(moves, 64, device), Stream(1, torch.arange(64))
+    spins = random_spins(stream, 64, device)
+    for tick, fixed in ((1, True), (5, False)):
+        engine.load([table] * len(moves), fixed)
+        spins = engine.run(spins, stream.advanced(tick), 1, Watch())[0]
+    return spins

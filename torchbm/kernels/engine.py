@@ -71,10 +71,11 @@ class Engine(ABC):
         self.device = device
 
     @abstractmethod
-    def load(self, tables: Sequence[Tensor]) -> None:
+    def load(self, tables: Sequence[Tensor], fixed: bool = False) -> None:
         """Set each move's couplings [terms, columns].
 
         The chains are divided into as many equal, consecutive groups as there are columns.
+        `fixed` says that these couplings will stay, so that it pays to prepare them further.
         """
 
     @abstractmethod

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -30,14 +31,6 @@ class Local:
     blocks: np.ndarray
     fields: Sums
     metropolis: bool
-
-    def acceptance_caps(self, table: Tensor) -> Tensor:
-        """The factor [sites, columns] on Metropolis's acceptance.
-
-        A sweep that always takes free flips can cycle for ever. A constant factor per site keeps
-        detailed balance; it is 1/2 for a free spin, which then forgets its past at once.
-        """
-        return (0.5 + self.fields.strength(table)).clamp(max=0.97)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +60,15 @@ class Cluster:
 
 
 Move = Local | Cluster
+
+
+def acceptance_cap(strength: Any) -> Any:
+    """The factor on Metropolis's acceptance, for a site with this sum of |couplings|.
+
+    A sweep that always takes free flips can cycle for ever. A constant factor for each site keeps
+    detailed balance; it is 1/2 for a free spin, which then forgets its past at once.
+    """
+    return (0.5 + strength).clip(max=0.97)
 
 
 def sums_of(move: Move) -> tuple[Sums, ...]:

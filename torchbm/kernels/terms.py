@@ -83,6 +83,12 @@ class Sums(NamedTuple):
         last = np.flatnonzero(self.term >= 0)
         return last, np.searchsorted(self.start, last, side="right") - 1
 
+    def without(self, dropped: np.ndarray) -> Sums:
+        """Leave out the terms in the mask `dropped`."""
+        last = np.flatnonzero(self.term >= 0)
+        kept = np.repeat(~dropped[self.term[last]], np.diff(last, prepend=-1))
+        return Sums(starts(kept)[self.start].astype(np.int32), self.site[kept], self.term[kept])
+
     def strength(self, table: Tensor) -> Tensor:
         """The largest value [rows, columns] that each row can take under `table`."""
         last, row = self.entries()

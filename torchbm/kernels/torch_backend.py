@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbm.kernels.engine import Engine, Meter, Trace, Watch
-from torchbm.kernels.moves import Cluster, Local, Move
+from torchbm.kernels.moves import Cluster, Local, Move, acceptance_cap
 from torchbm.kernels.stream import Stream, shared_choice, uniform
 from torchbm.kernels.terms import Sums
 
@@ -43,7 +43,7 @@ def any_true(mask: Tensor) -> bool:
     return bool(mask.any())
 
 
-def _indices(array: np.ndarray, device: torch.device, n_sites: int | None = None) -> Tensor:
+def device_indices(array: np.ndarray, device: torch.device, n_sites: int | None = None) -> Tensor:
     """With `n_sites`, the always-up spin at -1 moves to the last row."""
     wrapped = array if n_sites is None else array % (n_sites + 1)
     return torch.from_numpy(wrapped.astype(np.int64)).to(device)
@@ -74,9 +74,9 @@ class _Rows:
         self.groups = []
         for length in np.unique(lengths):
             ends = last[lengths == length]
-            factors = [_indices(part.site[ends - k], device, n_sites) for k in range(length)]
-            rows = _indices(row[lengths == length], device)
-            self.groups.append((rows, _indices(part.term[ends], device), factors))
+            factors = [device_indices(part.site[ends - k], device, n_sites) for k in range(length)]
+            rows = device_indices(row[lengths == length], device)
+            self.groups.append((rows, device_indices(part.term[ends], device), factors))
 
     def __call__(self, spins: Tensor, table: Tensor) -> Tensor:
         total = table.new_zeros(self.n_rows, spins.shape[1])
@@ -89,16 +89,16 @@ class _Rows:
 class _LocalKernel:
     def __init__(self, move: Local, n_sites: int, device: torch.device) -> None:
         self.move = move
-        self.sites = _indices(move.sites, device)
+        self.sites = device_indices(move.sites, device)
         self.blocks = [
             (slice(first, stop), _Rows(move.fields, first, stop, n_sites, device))
             for first, stop in pairwise(move.blocks.tolist())
         ]
 
-    def load(self, table: Tensor) -> None:
+    def load(self, table: Tensor, fixed: bool) -> None:
         self.table = table
         if self.move.metropolis:
-            self.caps = self.move.acceptance_caps(table)
+            self.caps = acceptance_cap(self.move.fields.strength(table))
 
     def __call__(self, spins: Tensor, stream: Stream) -> None:
         draws = uniform(stream, len(self.sites), spins.device)
@@ -115,15 +115,18 @@ class _LocalKernel:
 
 class _ClusterKernel:
     def __init__(self, move: Cluster, n_sites: int, device: torch.device) -> None:
-        self.sites = _indices(move.sites, device, n_sites)
+        self.sites = device_indices(move.sites, device, n_sites)
         self.nodes = torch.arange(len(move.sites), device=device)
-        self.lower, self.upper = _indices(move.lower, device), _indices(move.upper, device)
+        self.lower, self.upper = (
+            device_indices(move.lower, device),
+            device_indices(move.upper, device),
+        )
         self.bonds = _Rows(move.bonds, 0, move.bonds.n_rows, n_sites, device)
         self.fields = _Rows(move.fields, 0, move.fields.n_rows, n_sites, device)
-        self.images = _indices(move.images, device)
+        self.images = device_indices(move.images, device)
         self.negated = torch.from_numpy(move.negated).to(device)
 
-    def load(self, table: Tensor) -> None:
+    def load(self, table: Tensor, fixed: bool) -> None:
         self.table = table
 
     def label(self, spins: Tensor, stream: Stream) -> tuple[Tensor, Tensor, Tensor]:
@@ -160,9 +163,9 @@ class TorchEngine(Engine):
         self.kernels = [self.kernel_types[type(move)](move, self.n_sites, device) for move in moves]
         self._meter: Meter | None = None
 
-    def load(self, tables: Sequence[Tensor]) -> None:
+    def load(self, tables: Sequence[Tensor], fixed: bool = False) -> None:
         for kernel, table in zip(self.kernels, tables, strict=True):
-            kernel.load(table.to(self.device))
+            kernel.load(table.to(self.device), fixed)
 
     def run(self, spins: Tensor, stream: Stream, sweeps: int, watch: Watch) -> tuple[Tensor, Trace]:
         work, stream = self._begin(spins, stream)
@@ -205,8 +208,10 @@ class TorchEngine(Engine):
             self._meter = meter
             self._metered = [
                 (
-                    meter.couplings.to(self.device)[_indices(chosen, self.device)].unsqueeze(1),
-                    [_indices(column, self.device) for column in sites.T],
+                    meter.couplings.to(self.device)[device_indices(chosen, self.device)].unsqueeze(
+                        1
+                    ),
+                    [device_indices(column, self.device) for column in sites.T],
                 )
                 for chosen, sites in meter.terms.by_order()
             ]

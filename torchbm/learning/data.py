@@ -24,7 +24,9 @@ _PROBES = 3
 class Samples(Dataset):
     """Rows of `spins` [samples, n_spins], drawn `thinning` sweeps apart, where tau was `tau`."""
 
-    def __init__(self, spins: Tensor, tau: float, thinning: int, converged: bool) -> None:
+    def __init__(
+        self, spins: Tensor, tau: float = math.nan, thinning: int = 1, converged: bool = False
+    ) -> None:
         self.spins, self.tau, self.thinning, self.converged = spins, tau, thinning, converged
 
     def __len__(self) -> int:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -108,6 +109,8 @@ def _adam(
 def _quasi_newton(
     gradient: Gradient, spins: Tensor, updates: int, after_update: Callable[[], bool]
 ) -> None:
+    from scipy.optimize import minimize
+
     places = 1 << torch.arange(spins.shape[1], device=spins.device)
     codes, counts = ((spins < 0) * places).sum(1).unique(return_counts=True)
     states = 1 - 2 * ((codes[:, None] & places) > 0).to(torch.int8)
@@ -115,22 +118,28 @@ def _quasi_newton(
     parameters = [
         parameter for parameter in gradient.machine.parameters() if parameter.requires_grad
     ]
-    flatten = torch.nn.utils.parameters_to_vector
-    start, pull = flatten(parameters).detach(), 1 / (_PRIOR_WIDTH**2 * len(spins))
-
-    def objective() -> Tensor:
-        loss = gradient(states, shares)
-        shift = flatten(parameters).detach() - start
-        for parameter, part in zip(
-            parameters, shift.split([p.numel() for p in parameters]), strict=True
-        ):
-            parameter.grad += pull * part.view_as(parameter)  # type: ignore[operator]
-        return loss + pull * shift.square().sum() / 2
-
-    optimizer = torch.optim.LBFGS(
-        parameters, max_iter=1, max_eval=25, history_size=10, line_search_fn="strong_wolfe"
+    start = (
+        torch.cat([parameter.detach().flatten() for parameter in parameters]).cpu().double().numpy()
     )
-    for _ in range(updates):
-        optimizer.step(objective)
+    pull = 1 / (_PRIOR_WIDTH**2 * len(spins))
+
+    @torch.no_grad()
+    def assign(values: np.ndarray) -> None:
+        parts = torch.from_numpy(values).split([parameter.numel() for parameter in parameters])
+        for parameter, part in zip(parameters, parts, strict=True):
+            parameter.copy_(part.view_as(parameter))
+
+    def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
+        assign(values)
+        loss, shift = float(gradient(states, shares)), values - start
+        slopes = torch.cat([p.grad.flatten() for p in parameters if p.grad is not None])
+        return loss + pull * np.square(shift).sum() / 2, slopes.cpu().numpy() + pull * shift
+
+    def report(_: np.ndarray) -> None:
         if after_update():
-            return
+            raise StopIteration
+
+    limits = {"maxiter": updates, "maxfun": 20 * updates, "ftol": 1e-12, "gtol": 1e-7}
+    assign(
+        minimize(objective, start, jac=True, method="L-BFGS-B", callback=report, options=limits).x
+    )

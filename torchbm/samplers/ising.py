@@ -154,7 +154,7 @@ class IsingSampler(Sampler):
         )
         moves, self._weigh = self._recipe(self._target)
         self._engine = self._engine_type(moves, len(free), self.device)
-        self._engine.load(self._weigh(self._columns()))
+        self._engine.load(self._weigh(self._columns()), fixed=not layers)
         self._cost = modelled_cost(moves)
 
     def _scaled(self, *betas: float) -> Tensor:

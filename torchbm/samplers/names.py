@@ -11,10 +11,10 @@ from torchbm.samplers.hidden import HiddenSwendsenWang
 from torchbm.samplers.local import HeatBath, Metropolis
 from torchbm.samplers.parsing import parts_of
 from torchbm.samplers.reflection import Reflection
-from torchbm.vector import VectorHamiltonian
 from torchbm.samplers.swendsen_wang import SwendsenWang
 from torchbm.samplers.symmetry import SymmetryCluster
 from torchbm.samplers.tempering import ParallelTempering
+from torchbm.vector import VectorHamiltonian
 
 SAMPLERS: dict[str, Any] = {
     kind.name: kind

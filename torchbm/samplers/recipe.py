@@ -58,8 +58,8 @@ def modelled_cost(moves: Sequence[Move]) -> float:
     for move in moves:
         cost += 5 + 0.14 * sum(len(sums.site) for sums in sums_of(move))
         if isinstance(move, Local):
-            cost += 1.0 * len(move.sites)
+            cost += 0.6 * len(move.sites)
         else:
-            per_node = 1.5 + 2.0 * bool(len(move.fields.site)) + 4.0 * bool(len(move.images))
-            cost += 2.5 * len(move.lower) + per_node * len(move.sites)
+            per_node = 2.0 + 5.0 * bool(len(move.fields.site)) + 3.0 * bool(len(move.images))
+            cost += 2.0 * len(move.lower) + per_node * len(move.sites)
     return cost

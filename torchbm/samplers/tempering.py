@@ -19,7 +19,7 @@ from torchbm.samplers.local import Metropolis, local_recipe
 from torchbm.samplers.recipe import Recipe, Target
 
 _MOST_GIVEN_RUNGS = 255  # with the most chains, replicas are still numbered in 32 bits
-_SWAP_NANOSECONDS = 8000.0  # a round of swaps in Python, shared by 64 chains
+SWAP_NANOSECONDS = 16000.0  # a round of swaps in Python, shared by 64 chains
 _FRESH, _WARMING, _COOLING = 0, 1, 2  # which end of the ladder a replica touched last
 
 
@@ -87,7 +87,7 @@ class ParallelTempering(IsingSampler):
 
     @property
     def cost(self) -> float:
-        return len(self.betas) * (self._cost + 2.0 * self._engine.n_spins) + _SWAP_NANOSECONDS
+        return len(self.betas) * (self._cost + 2.0 * self._engine.n_spins) + SWAP_NANOSECONDS
 
     @property
     def _bytes_per_chain(self) -> int:

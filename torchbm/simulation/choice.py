@@ -17,6 +17,7 @@ from torchbm.analysis.estimates import integrated_tau
 from torchbm.nn import Machine
 from torchbm.samplers import Cycle, Metropolis, ParallelTempering, Sampler
 from torchbm.samplers.names import SAMPLERS, named_sampler
+from torchbm.samplers.tempering import SWAP_NANOSECONDS
 from torchbm.vector import VectorHamiltonian
 
 _CHAINS = 16
@@ -62,7 +63,7 @@ def _check_matches(
 def _candidates(model: Any, beta: float | None, settings: dict[str, Any]) -> list[Any]:
     """Each includes single-spin updates, so each is ergodic. The safest guess comes first."""
     if isinstance(model, VectorHamiltonian):
-        # On these embedded models, the mapped update has never repaid its cost.
+        # Mapping anew for every axis costs more than the mapped update gains.
         cluster = "swendsen-wang" if max(model.groups, default=1) == 1 else "conditional-cluster"
         return [
             named_sampler(name, model, beta, **settings)
@@ -92,12 +93,12 @@ def _candidates(model: Any, beta: float | None, settings: dict[str, Any]) -> lis
     if not isinstance(model, Machine) and (1 in model.groups or (order == 3 and 2 in model.groups)):
         attempt("symmetry-cluster")
     mixtures = [Cycle(cluster, local) for cluster in clusters]
-    affordable = _CHAINS * _FEWEST_SWEEPS * 16 * local.cost < _MOST_COST
-    return [
-        *mixtures,
-        local,
-        *([ParallelTempering(model, beta, sampler=local)] if affordable else []),
-    ]
+    if _CHAINS * _FEWEST_SWEEPS * 16 * local.cost > _MOST_COST:
+        return [*mixtures, local]
+    # Swaps are dear on a small model, so several sweeps go between them.
+    repeats = min(8, round(SWAP_NANOSECONDS / (16 * local.cost)))
+    between = Cycle(*[local] * repeats) if repeats > 1 else local
+    return [*mixtures, local, ParallelTempering(model, beta, sampler=between)]
 
 
 class _Pilot:

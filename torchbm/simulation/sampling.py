@@ -129,26 +129,33 @@ def complete(
     simulation: Simulation, keeper: Checkpointer | None = None, progress: bool = False
 ) -> Run:
     keeper = keeper or Checkpointer(simulation, None, 0, exists=False)
-    bar = tqdm(
+    try:
+        with progress_bar(simulation, progress) as bar:
+            while simulation.remaining or simulation.extend():
+                simulation.advance(simulation.chunk - simulation.progress.sweeps % simulation.chunk)
+                show_progress(bar, simulation)
+                keeper.save_if_due()
+    except KeyboardInterrupt:
+        raise interrupted(simulation, keeper) from None
+    keeper.save()
+    return simulation.result()
+
+
+def progress_bar(simulation: Simulation, shown: bool) -> tqdm:
+    return tqdm(
         desc=simulation.sampler.name,
         unit="sweep",
         initial=simulation.progress.sweeps,
         delay=2,
         mininterval=0.2 if sys.stderr.isatty() else 10,
         leave=False,
-        disable=not progress or simulation.ranks.rank > 0,
+        disable=not shown or simulation.ranks.rank > 0,
     )
-    try:
-        with bar:
-            while simulation.remaining or simulation.extend():
-                bar.total = simulation.warmup + simulation.steps
-                simulation.advance(simulation.chunk - simulation.progress.sweeps % simulation.chunk)
-                bar.update(simulation.progress.sweeps - bar.n)
-                keeper.save_if_due()
-    except KeyboardInterrupt:
-        raise interrupted(simulation, keeper) from None
-    keeper.save()
-    return simulation.result()
+
+
+def show_progress(bar: tqdm, simulation: Simulation) -> None:
+    bar.total = simulation.warmup + simulation.steps
+    bar.update(simulation.progress.sweeps - bar.n)
 
 
 def interrupted(simulation: Simulation, keeper: Checkpointer) -> KeyboardInterrupt:

@@ -18,8 +18,7 @@ from torchbm.analysis.estimates import Estimate, exponential_tau
 from torchbm.analysis.plots import draw_by_size, new_figure
 from torchbm.analysis.run import Run, table
 from torchbm.analysis.scaling import BinderFit, fit_binder
-from torchbm.io.atomic import atomic_write
-from torchbm.io.writing import csv_text
+from torchbm.io.writing import write_table
 from torchbm.simulation.choice import build_sampler
 from torchbm.simulation.sampling import sample
 
@@ -37,11 +36,7 @@ class Scan:
         return all(row["converged"] for row in self.rows)
 
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        header = list(self.rows[0])
-        with atomic_write(path, overwrite) as file:
-            file.write(
-                csv_text(header, ([row[key] for key in header] for row in self.rows)).encode()
-            )
+        write_table(path, self.rows, overwrite)
 
     def fit(self, **options: Any) -> BinderFit:
         """Tc and nu from the Binder ratio; see `analysis.fit_binder`."""

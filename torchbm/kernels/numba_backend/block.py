@@ -4,13 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from torchbm.kernels.numba_backend.linking import inlined
-from torchbm.kernels.numba_backend.simd import Lanes, Pointer, select, zero_of
+from torchbm.kernels.numba_backend.simd import Lanes, Pointer, convert, zero_of
 from torchbm.kernels.terms import UP, Sums
-
-_MINUS_ONE = np.float32(-1)  # a plain -1 would widen a float32 coupling
 
 
 class Block(NamedTuple):
@@ -18,11 +14,12 @@ class Block(NamedTuple):
 
     seed: int
     chains: Pointer  # [blocks] vectors of chain numbers
-    spins: Pointer  # [sites] vectors, with the always-up spin just before them
+    spins: Pointer  # [sites + bonds] vectors, after the always-up spin
     parents: Pointer  # [nodes] vectors: the forest of clusters
     totals: Pointer  # [nodes] vectors: fields summed over clusters
     flips: Pointer  # [nodes] vectors
     movable: Pointer  # [nodes] vectors
+    noise: Pointer  # vectors of random bytes
 
 
 class Table(NamedTuple):
@@ -47,7 +44,6 @@ def row_sum(sums: Sums, row: int, spins: Pointer, couplings: Pointer, offset: in
         while sums.term[factor] < 0:
             factor += 1
             product = product ^ spins[sums.site[factor]]
-        coupling = couplings[offset + sums.term[factor]]
-        total = total + select(product < 0, coupling * _MINUS_ONE, coupling)
+        total = total + convert(product | 1, total) * couplings[offset + sums.term[factor]]
         factor += 1
     return total

@@ -31,10 +31,14 @@ _TWICE_LOG2_E = 2 / math.log(2)
 
 
 @inlined
-def seeded(seed: int, chains: Lanes, tick: int) -> Generator:
-    """Philox4x32-10 of the counter (0, chain, tick)."""
+def seeded(seed: int, chains: Lanes, tick: int, purpose: int) -> Generator:
+    """Philox4x32-10 of the counter (purpose, chain, tick)."""
     b = convert(chains, uint64)
-    a, c, d = b & 0, spread(uint64(tick & WORD), b), spread(uint64(tick >> 32), b)
+    a, c, d = (
+        spread(uint64(purpose), b),
+        spread(uint64(tick & WORD), b),
+        spread(uint64(tick >> 32), b),
+    )
     low, high = seed & WORD, seed >> 32
     for _ in range(10):
         first, second = (a & WORD) * MULTIPLIERS[0], (c & WORD) * MULTIPLIERS[1]

@@ -1,4 +1,4 @@
-"""Bonds, labels and flips for a block of chains.
+"""Labels and flips for a block of chains, given its bonds.
 
 Nodes are visited in order, and all lanes at once inherit the label of a bonded lower neighbour.
 Only where two different labels meet does a lane fall back on scalar union-find. A parent is
@@ -15,7 +15,6 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from torchbm.kernels.numba_backend.block import Block, Table, row_sum, table_offset
 from torchbm.kernels.numba_backend.chance import (
     Generator,
-    boltzmann,
     falls_against,
     next_uniform,
     next_word,
@@ -40,10 +39,10 @@ from torchbm.kernels.terms import UP, Sums
 class ClusterArguments(NamedTuple):
     n_nodes: int
     n_images: int
+    first_bond: int
     sites: Pointer
     edge_start: Pointer
     lower: Pointer
-    bonds: Sums
     fields: Sums
     images: Pointer
     negated: Pointer  # 0 or -1
@@ -53,7 +52,7 @@ class ClusterArguments(NamedTuple):
 def cluster(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
     move, block = arguments[0], blocks[0]
     spins, parents, movable = block.spins, block.parents, block.movable
-    generator = seeded(block.seed, block.chains[index], tick)
+    generator = seeded(block.seed, block.chains[index], tick, 1)
     offset = table_offset(move.couplings, index)
     image = _mark_movable(move, block, tick) if move.n_images else 0
 
@@ -61,9 +60,7 @@ def cluster(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
     for node in range(1, move.n_nodes):
         label = spread(int32(node), spins[UP])
         for edge in range(move.edge_start[node], move.edge_start[node + 1]):
-            strength = row_sum(move.bonds, edge, spins, move.couplings.values, offset)
-            draw, generator = next_uniform(generator)
-            bonded = (draw > boltzmann(strength)) & (strength > 0)
+            bonded = spins[move.first_bond + edge] < 0
             if move.n_images:
                 bonded = bonded & ((movable[node] & movable[move.lower[edge]]) < 0)
             label = _join(parents, node, label, move.lower[edge], bonded)
@@ -88,7 +85,7 @@ def cluster(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
 @inlined
 def _mark_movable(move: ClusterArguments, block: Block, tick: int) -> int:
     """Draw an involution, mark the nodes that differ from their image, and give its offset."""
-    shared = seeded(block.seed, spread(uint32(ALL_CHAINS), block.spins[UP]), tick)[0]
+    shared = seeded(block.seed, spread(uint32(ALL_CHAINS), block.spins[UP]), tick, 0)[0]
     block.parents[0] = reinterpret(shared >> 1, int32)
     image = scalars(block.parents)[0] % move.n_images * move.n_nodes
     for node in range(move.n_nodes):

@@ -50,12 +50,12 @@ class Job(NamedTuple):
     n_spins: int
     n_sweeps: int
     n_moves: int
+    n_kernels: int
     n_threads: int
     measures: int
     tracks_lowest: int
     n_kept: int
-    kernels: Pointer  # [moves] addresses
-    arguments: Pointer  # [moves] addresses
+    calls: Pointer  # [kernels, 3]: the addresses of a kernel and its arguments, and its move
     runs: Runs
     constant: Pointer
     spins: Pointer  # [chains, spins], updated in place
@@ -76,9 +76,9 @@ def drive(jobs: Pointer, blocks: Pointer, thread: int, tick: int) -> None:
             for lane in range(used):
                 work[site * lanes + lane] = job.spins[(first + lane) * job.n_spins + site] >> 1
         for sweep in range(job.n_sweeps):
-            for move in range(job.n_moves):
-                now = tick + sweep * job.n_moves + move
-                call(job.kernels[move], job.arguments[move], blocks, index, now)
+            for at in range(0, 3 * job.n_kernels, 3):
+                now = tick + sweep * job.n_moves + job.calls[at + 2]
+                call(job.calls[at], job.calls[at + 1], blocks, index, now)
             row = sweep * job.n_chains + first
             _copy_out(block.spins, 0, used, job.n_kept, job.configurations, row)
             if not job.measures:
@@ -149,7 +149,7 @@ class Source(NamedTuple):
 def fill_uniform(requests: Pointer, sources: Pointer, _: int, tick: int) -> None:
     draws, source = requests[0], sources[0]
     for index in range(draws.n_blocks):
-        generator = seeded(source.seed, source.chains[index], tick)
+        generator = seeded(source.seed, source.chains[index], tick, 0)
         for row in range(draws.count):
             word, generator = next_word(generator)
             value = (convert(convert(word, uint64), float64) + 0.5) * 2.0**-32

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import math
 import types as python_types
 from collections.abc import Callable
 from pathlib import Path
@@ -34,7 +35,7 @@ class Vectors(NamedTuple):
 
 def vectors(shape: tuple[int, ...], dtype: Any) -> Vectors:
     """Zeros, aligned for vector loads."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + ALIGNMENT, np.uint8)
     skip = -raw.ctypes.data % ALIGNMENT
     return Vectors(raw[skip : skip + size].view(dtype).reshape(shape))
@@ -53,13 +54,18 @@ class Packed:
 
 def _flatten(value: Any, words: list[int]) -> Any:
     """Append the value's words, and describe its type in a form that is cheap to hash."""
-    if isinstance(value, Vectors | np.ndarray):
-        array, lanes = (value[0], value[0].shape[-1]) if isinstance(value, Vectors) else (value, 0)
-        assert array.flags.c_contiguous
-        words.append(array.ctypes.data)
-        return array.dtype.char, lanes
+    lanes = 0
+    if type(value) is Vectors:
+        value, lanes = value.array, value.array.shape[-1]
+    if type(value) is np.ndarray:
+        assert value.flags.c_contiguous
+        words.append(value.ctypes.data)
+        return value.dtype.char, lanes
+    if type(value) is Packed:  # its words are known already
+        words += value.words.tolist()
+        return value.description
     if isinstance(value, tuple):
-        return type(value), tuple(_flatten(item, words) for item in value)
+        return type(value), tuple([_flatten(item, words) for item in value])
     words.append(int(value))
     return None
 

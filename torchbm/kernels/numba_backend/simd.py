@@ -87,6 +87,11 @@ def _comparison(symbol: str) -> Callable[..., Any]:
     return emit
 
 
+def equal(left: Lanes, right: Lanes) -> Lanes:
+    """Lane by lane. Numba keeps `==` between two values of one type for itself."""
+    raise TypeError("equal() exists only inside compiled kernels")
+
+
 for _function, _names in {
     operator.add: ("add", "fadd"),
     operator.sub: ("sub", "fsub"),
@@ -98,7 +103,12 @@ for _function, _names in {
     operator.rshift: ("lshr",),
 }.items():
     _define(_function, _instruction(*_names))
-for _compare, _symbol in {operator.lt: "<", operator.gt: ">", operator.ne: "!="}.items():
+for _compare, _symbol in {
+    operator.lt: "<",
+    operator.gt: ">",
+    operator.ne: "!=",
+    equal: "==",
+}.items():
     _define(_compare, _comparison(_symbol), gives_mask=True)
 
 
@@ -139,8 +149,9 @@ def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
 
 @intrinsic
 def convert(_: Any, value: Any, element: Any) -> Any:
-    """Each lane as another type. Integers widen by their own signedness; true becomes -1."""
-    source, target = value.element, element.instance_type
+    """Each lane as a type, or as that of a vector. Integers keep their sign; true becomes -1."""
+    source = value.element
+    target = element.element if isinstance(element, Vector) else element.instance_type
     vector = Vector(target, value.lanes)
     if isinstance(target, types.Float):
         name = "sitofp"
@@ -176,6 +187,43 @@ def mask_bits(_: Any, mask: Any) -> Any:
         return builder.zext(builder.bitcast(arguments[0], ir.IntType(mask.lanes)), ir.IntType(64))
 
     return types.int64(mask), emit
+
+
+@intrinsic
+def bits_mask(_: Any, bits: Any, like: Any) -> Any:
+    """The mask that is true in lane k where bit k is set."""
+    mask = Vector(types.boolean, like.lanes)
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        narrow = builder.trunc(arguments[0], ir.IntType(mask.lanes))
+        return builder.bitcast(narrow, context.get_value_type(mask))
+
+    return mask(types.int64, like), emit
+
+
+@intrinsic
+def one_lane(_: Any, value: Any, lane: Any) -> Any:
+    single = Vector(value.element, 1)
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return _spread(context, builder, builder.extract_element(*arguments), value.element, single)
+
+    return single(value, types.int64), emit
+
+
+@intrinsic
+def look_up(_: Any, table: Any, index: Any) -> Any:
+    """`table[index]` in each lane. LLVM makes one byte shuffle of it where there is one."""
+    vector = Vector(table.element, index.lanes)
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        result = ir.Constant(context.get_value_type(vector), ir.Undefined)
+        for lane in map(ir.IntType(32), range(index.lanes)):
+            at = builder.zext(builder.extract_element(arguments[1], lane), ir.IntType(64))
+            result = builder.insert_element(result, builder.extract_element(arguments[0], at), lane)
+        return result
+
+    return vector(table, index), emit
 
 
 @intrinsic

@@ -1,0 +1,52 @@
+"""Timing and printing that the benchmarks share."""
+
+from __future__ import annotations
+
+import math
+import platform
+import re
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+SQUARE_BETA = math.log(1 + math.sqrt(2)) / 2  # also Baxter-Wu's critical point
+KAGOME_BETA = {0.1: 1 / 2.14122, 0.5: 1 / 2.09039}
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work()
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start, result
+
+
+def fastest(work: Callable[[], Any], repeats: int = 3) -> float:
+    return min(timed(work)[0] for _ in range(repeats))
+
+
+def show(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """A Markdown table, ready for the docs."""
+
+    def cell(value: Any) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+
+    lines = [header, ["---"] * len(header), *rows]
+    print(
+        f"\n### {title}\n",
+        *("| " + " | ".join(map(cell, line)) + " |" for line in lines),
+        sep="\n",
+        flush=True,
+    )
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    match = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
+    return f"{match[1] if match else platform.processor()}, {gpu}, torch {torch.__version__}"

@@ -1,0 +1,173 @@
+"""Each program behind one interface, with its best settings.
+
+`build(hamiltonian, beta, chains)` gives a function that makes some sweeps of every chain,
+starting from given spins [chains, n_spins], and returns each chain's energy per spin.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import torchbm as tb
+
+Sweeper = Callable[[np.ndarray, int], np.ndarray]
+
+
+def _energies(hamiltonian: tb.Hamiltonian, spins: Any) -> np.ndarray:
+    return hamiltonian.energy(np.asarray(spins)).numpy() / hamiltonian.n_spins
+
+
+def _ordered(samples: Any, n_spins: int) -> np.ndarray:
+    return samples.record.sample[:, [samples.variables.index(site) for site in range(n_spins)]]
+
+
+def ours(
+    kind: Any, hamiltonian: tb.Hamiltonian, beta: float, chains: int, **settings: Any
+) -> Sweeper:
+    sampler = kind(hamiltonian, beta, **settings)
+    return lambda start, sweeps: _energies(
+        hamiltonian, sampler.step(sampler.init(chains, 1, start), sweeps).spins.cpu()
+    )
+
+
+def mcising(algorithm: str, hamiltonian: tb.Hamiltonian, beta: float, chains: int) -> Sweeper:
+    from mcising import IsingSimulation
+
+    size = math.isqrt(hamiltonian.n_spins)
+    simulations = [
+        IsingSimulation(size, 1.0, 0.0, 0.0, 0.0, seed, algorithm) for seed in range(chains)
+    ]
+
+    def run(start: np.ndarray, sweeps: int) -> np.ndarray:
+        for simulation, spins in zip(simulations, start, strict=True):
+            simulation.set_spins(spins.reshape(size, size))
+            simulation.sweep(sweeps, temperature=1 / beta)
+        return _energies(
+            hamiltonian, [simulation.get_spins().ravel() for simulation in simulations]
+        )
+
+    return run
+
+
+def peapods(cluster: bool, hamiltonian: tb.Hamiltonian, beta: float, chains: int) -> Sweeper:
+    """It takes no start, and its cluster update always comes with a local sweep."""
+    from peapods import Ising
+
+    size = math.isqrt(hamiltonian.n_spins)
+    model = Ising((size, size), temperatures=np.full(chains, 1 / beta))
+    model.sample(100, cluster_update_interval=1, sequential=True)
+
+    def run(_: np.ndarray, sweeps: int) -> np.ndarray:
+        result = model.sample(
+            sweeps, cluster_update_interval=1 if cluster else None, sequential=True
+        )
+        return -np.abs(result["energies"])  # it reports the opposite sign
+
+    return run
+
+
+def dwave(hamiltonian: tb.Hamiltonian, beta: float, chains: int) -> Sweeper:
+    from dwave.samplers import SimulatedAnnealingSampler
+
+    from torchbm.dimod import to_bqm
+
+    model, size = to_bqm(hamiltonian), hamiltonian.n_spins
+
+    def run(start: np.ndarray, sweeps: int) -> np.ndarray:
+        schedule = {
+            "beta_schedule_type": "custom",
+            "beta_schedule": [beta],
+            "num_sweeps_per_beta": sweeps,
+        }
+        found = SimulatedAnnealingSampler().sample(
+            model, initial_states=(start.copy(), range(size)), seed=1, **schedule
+        )
+        return _energies(hamiltonian, _ordered(found, size))
+
+    return run
+
+
+def openjij(updater: str, hamiltonian: tb.Hamiltonian, beta: float, chains: int) -> Sweeper:
+    from openjij import SASampler
+
+    from torchbm.dimod import to_bqm
+
+    model, size = to_bqm(hamiltonian), hamiltonian.n_spins
+
+    def run(start: np.ndarray, sweeps: int) -> np.ndarray:
+        options = {
+            "schedule": [[beta, sweeps]],
+            "updater": updater,
+            "sparse": True,
+            "num_reads": chains,
+        }
+        found = SASampler().sample(
+            model, initial_state=dict(enumerate(start[0].tolist())), **options
+        )
+        return _energies(hamiltonian, _ordered(found, size))
+
+    return run
+
+
+def openjij_hubo(hamiltonian: tb.Hamiltonian, beta: float, chains: int) -> Sweeper:
+    """It takes no start, so its energy is checked after a longer run."""
+    from openjij import SASampler
+
+    terms = {term: -coupling for term, coupling in hamiltonian.terms().items()}
+
+    def run(_: np.ndarray, sweeps: int) -> np.ndarray:
+        fixed = {"beta_min": beta, "beta_max": beta, "num_threads": 1, "seed": 1}
+        found = SASampler().sample_hubo(
+            terms, "SPIN", num_sweeps=max(2, sweeps), num_reads=chains, **fixed
+        )
+        return _energies(hamiltonian, _ordered(found, hamiltonian.n_spins))
+
+    return run
+
+
+def thrml(hamiltonian: tb.Hamiltonian, beta: float, chains: int) -> Sweeper:
+    """Heat bath, on our colouring, with all chains in one compiled call."""
+    import jax
+    import thrml as th
+    from thrml.models import SpinEBMFactor, SpinGibbsConditional
+
+    from torchbm.kernels.colouring import colour_classes
+
+    nodes = [th.SpinNode() for _ in range(hamiltonian.n_spins)]
+
+    def block(sites: Any) -> Any:
+        return th.Block([nodes[site] for site in sites.tolist()])
+
+    classes = colour_classes(hamiltonian.structure, np.ones(len(nodes), bool))
+    factors = [
+        SpinEBMFactor(
+            [block(column) for column in sites.T],
+            jax.numpy.asarray(beta * couplings.numpy(), "float32"),
+        )
+        for sites, couplings in hamiltonian.groups.values()
+    ]
+    specification = th.BlockGibbsSpec([block(sites) for sites in classes], [])
+    program = th.FactorSamplingProgram(
+        specification, [SpinGibbsConditional() for _ in classes], factors, []
+    )
+
+    @partial(jax.jit, static_argnums=2)
+    def advance(keys: Any, states: Any, sweeps: int) -> Any:
+        schedule = th.SamplingSchedule(sweeps, 1, 1)
+        return jax.vmap(
+            lambda key, state: th.sample_states(
+                key, program, schedule, state, [], [th.Block(nodes)]
+            )
+        )(keys, states)
+
+    def run(start: np.ndarray, sweeps: int) -> np.ndarray:
+        keys = jax.random.split(jax.random.key(1), chains)
+        found = advance(keys, [start[:, sites] > 0 for sites in classes], sweeps)[0]
+        return _energies(hamiltonian, 2 * np.asarray(found[:, 0], np.int8) - 1)
+
+    return run

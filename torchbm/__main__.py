@@ -1,0 +1,5 @@
+import sys
+
+from torchbm.cli.main import main
+
+sys.exit(main())

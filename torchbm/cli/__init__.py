@@ -1,0 +1,1 @@
+"""The `torchbm` command: arguments in, tables out."""

@@ -1,0 +1,272 @@
+"""What each command does with its arguments."""
+
+from __future__ import annotations
+
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchbm import checks
+from torchbm.analysis.run import table
+from torchbm.cli.output import Output, run_data, run_lines, tell
+from torchbm.cli.subject import Subject, built_in, subject_of
+from torchbm.hamiltonian import Hamiltonian
+from torchbm.io.atomic import atomic_write, new_directory
+from torchbm.io.storage import load, save
+from torchbm.io.writing import as_text, write, write_table
+from torchbm.nn import RBM, Machine
+from torchbm.nn.exact import transform, verify
+from torchbm.paper.reproduction import reproduce
+from torchbm.simulation.ranks import Ranks
+from torchbm.simulation.sampling import Interrupted, sample
+from torchbm.simulation.scanning import ScanInterrupted, scan
+
+INTERRUPTED = 130
+
+
+def run_command(arguments: Namespace) -> Output:
+    """Map and verify, then sample with logging."""
+    subject = subject_of(arguments)
+    _sampling_options(arguments)
+    output = (
+        _verified(subject, arguments)
+        if isinstance(subject.model, Hamiltonian)
+        else _described(subject)
+    )
+    if output.status:
+        return output
+    if Ranks.current().size > 1:
+        raise ValueError("under torchrun, use 'torchbm sample' or 'torchbm scan'")
+    from torchbm.cli.tensorboard import logged_sample  # Lightning takes seconds to import
+
+    usual = ["swendsen-wang", "metropolis"] if arguments.model == "kagome" else ["auto"]
+    sampled = _sampled(subject, arguments, arguments.sampler or usual, logged_sample)
+    hint = f"view     tensorboard --logdir {Path(sampled.data['folder']).parent}"
+    return Output([*output.lines, *sampled.lines, hint], output.data | sampled.data, sampled.status)
+
+
+def sample_command(arguments: Namespace) -> Output:
+    subject = subject_of(arguments)
+    sampled = _sampled(subject, arguments, arguments.sampler or ["auto"], sample)
+    return Output(
+        [str(subject), *sampled.lines], {"model": subject.facts, **sampled.data}, sampled.status
+    )
+
+
+def map_command(arguments: Namespace) -> Output:
+    subject = subject_of(arguments)
+    machine = _mapped(subject, arguments)
+    output = _described(subject, machine)
+    if arguments.output:
+        save(machine, arguments.output, overwrite=arguments.overwrite)
+        output.lines.append(f"saved    {arguments.output}")
+    return output
+
+
+def verify_command(arguments: Namespace) -> Output:
+    return _verified(
+        subject_of(arguments), arguments, arguments.machine and load(arguments.machine)
+    )
+
+
+def export_command(arguments: Namespace) -> Output:
+    subject = subject_of(arguments)
+    if arguments.original:
+        output, model = _described(subject), subject.hamiltonian
+        note = "the model itself, as E = +sum w prod(s)"
+    else:
+        machine = (
+            subject.model if isinstance(subject.model, Machine) else _mapped(subject, arguments)
+        )
+        output, model = _described(subject, machine), machine.extended()
+        note = f"E = +sum w prod(s), to be sampled at beta = 1; sites 0 to {machine.n_visible - 1} are the model's"
+        output.data["labels"] = list(machine.labels)
+        if list(machine.labels) != list(range(machine.n_visible)):
+            note += " labels in sorted order"
+    write(model, arguments.output, form=arguments.output_form, overwrite=arguments.overwrite)
+    return Output(
+        [*output.lines, f"wrote    {arguments.output}: {note}"],
+        {**output.data, "output": arguments.output},
+    )
+
+
+def scan_command(arguments: Namespace) -> Output:
+    built_in(arguments, min(arguments.sizes))  # fail before the first run, not at the last
+    temperatures = [value for text in arguments.temperatures for value in _temperatures(text)]
+    options, fit = _sampling_options(arguments), None
+    with _folder(arguments, f"scan-{arguments.model}") as folder:
+        try:
+            result = scan(
+                lambda size: built_in(arguments, size)[0],
+                arguments.sizes,
+                temperatures,
+                arguments.sampler,
+                checkpoint=folder / "runs",
+                **options,
+            )
+        except ScanInterrupted as stop:
+            return Output(
+                [str(stop.scan), _resume_hint(folder)],
+                {"rows": stop.scan.rows, "folder": folder},
+                INTERRUPTED,
+            )
+    try:
+        fit = result.fit(correction=arguments.correction)
+        verdict = str(fit)
+    except ValueError as error:
+        verdict = f"none: {error}"
+    if Ranks.current().rank == 0:
+        # These follow from the runs in the folder, so a resumed scan may write them again.
+        result.to_csv(folder / "scan.csv", overwrite=True)
+        with atomic_write(folder / "scan.png", overwrite=True) as file:
+            result.plot(fit).savefig(file)
+    lines = [str(result), "", f"fit      {verdict}", f"saved    {folder / 'scan.csv'} and scan.png"]
+    return Output(lines, {"rows": result.rows, "fit": fit, "verdict": verdict, "folder": folder})
+
+
+def reproduce_command(arguments: Namespace) -> Output:
+    checks.random_seed(arguments.seed)
+    folder = new_directory(arguments.logdir, f"reproduce-{_now()}")
+    found = reproduce(folder, arguments.quick, arguments.seed, tell)
+    boundary = [
+        [str(r), str(fit.critical_temperature), str(fit.nu), f"{fit.p_value:.2g}"]
+        for r, fit in found["boundary"].items()
+    ]
+    exponents = [[str(row["ratio"]), row["sampler"], str(row["z"])] for row in found["exponents"]]
+    lines = [
+        f"Binder collapse at r=0.1 (the paper has Tc = 2.141, nu = 0.99):\n{found['collapse']}\n",
+        table(["r", "Tc", "nu", "p"], boundary) + "\n",
+        table(["r", "sampler", "z"], exponents) + "\n",
+        f"Three-spin terms alone: the closed form of log Z meets enumeration within {found['partition_error']:.1e}",
+        *(
+            ["A quick run has small lattices, so its Tc carries a bias beyond these errors."]
+            * arguments.quick
+        ),
+        f"Figures and tables are in {folder}",
+    ]
+    return Output(lines, {**found, "folder": folder})
+
+
+def _described(subject: Subject, machine: Machine | None = None) -> Output:
+    output = Output([str(subject)], {"model": subject.facts})
+    if machine is not None:
+        units = {"visible": machine.n_visible, "hidden": machine.n_hidden, "deep": machine.n_deep}
+        counts = ", ".join(
+            f"{count:,} {layer}" for layer, count in units.items() if count or layer != "deep"
+        )
+        output.lines.append(f"machine  {type(machine).__name__}: {counts}")
+        output.data["machine"] = {"kind": type(machine).__name__, **units}
+    return output
+
+
+def _mapped(subject: Subject, arguments: Namespace) -> Machine:
+    options = {"virtual_coupling": getattr(arguments, "virtual_coupling", None)}
+    options = {name: value for name, value in options.items() if value is not None}
+    if getattr(arguments, "single_layer", False):
+        return RBM.from_hamiltonian(subject.hamiltonian, subject.beta, single_layer=True, **options)
+    return transform(subject.hamiltonian, subject.beta, **options)
+
+
+def _verified(subject: Subject, arguments: Namespace, machine: Machine | None = None) -> Output:
+    machine = _mapped(subject, arguments) if machine is None else machine
+    check = verify(machine, subject.hamiltonian, subject.beta)
+    lines, data, _ = _described(subject, machine)
+    return Output([*lines, f"check    {check}"], {**data, "verification": check}, int(not check))
+
+
+def _sampling_options(arguments: Namespace) -> dict[str, Any]:
+    checks.usable_device(arguments.device)
+    names = ("chains", "steps", "warmup", "seed", "backend", "device", "checkpoint_seconds")
+    return {name: getattr(arguments, name) for name in names}
+
+
+def _sampled(subject: Subject, arguments: Namespace, samplers: list[str], draw: Any) -> Output:
+    runs, seconds, status, options = [], [], 0, _sampling_options(arguments)
+    stems = {name: name.translate(str.maketrans("*:/", "x__")) for name in samplers}
+    with _folder(arguments, subject.name) as folder:
+        if arguments.resume and not any(
+            (folder / f"{stem}.tbm").exists() for stem in stems.values()
+        ):
+            raise ValueError(
+                f"cannot resume: {folder} has no run of {' or '.join(samplers)}; give the same --sampler"
+            )
+        for name, stem in stems.items():
+            start = time.monotonic()
+            try:
+                runs.append(
+                    draw(
+                        subject.model,
+                        subject.beta,
+                        name,
+                        checkpoint=folder / f"{stem}.tbm",
+                        **options,
+                    )
+                )
+            except Interrupted as stop:
+                runs.append(stop.run)
+                status = INTERRUPTED
+            seconds.append(time.monotonic() - start)
+            if status:
+                break
+    if isinstance(subject.model, Hamiltonian) and Ranks.current().rank == 0:
+        best = min(runs, key=lambda run: run.lowest_energy)
+        pairs = zip(best.labels, best.lowest_spins.int().tolist(), strict=True)
+        write_table(
+            folder / "lowest-state.csv",
+            [{"label": as_text(label), "spin": spin} for label, spin in pairs],
+            overwrite=True,
+        )
+    lines = [*run_lines(runs, seconds), _resume_hint(folder) if status else f"saved    {folder}"]
+    return Output(
+        lines,
+        {"runs": [run_data(run) for run in runs], "folder": folder, "interrupted": bool(status)},
+        status,
+    )
+
+
+@contextmanager
+def _folder(arguments: Namespace, name: str) -> Iterator[Path]:
+    """The folder to resume, or a new one, which goes again if nothing comes of it."""
+    ranks = Ranks.current()
+    if arguments.resume:
+        if not any(Path(arguments.resume).rglob("*.tbm")):
+            raise ValueError(f"cannot resume: {arguments.resume} is not the folder of a run")
+        yield Path(arguments.resume)
+        return
+    folder = ranks.gather(
+        None if ranks.rank else new_directory(arguments.logdir, f"{name}-{_now()}")
+    )[0]
+    try:
+        yield folder
+    finally:
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def _resume_hint(folder: Path) -> str:
+    return f"stopped  what there is has been saved; to go on, add --resume {folder}"
+
+
+def _now() -> str:
+    return time.strftime("%Y%m%d-%H%M%S")
+
+
+def _temperatures(text: str) -> list[float]:
+    try:
+        if ":" not in text:
+            return [float(text)]
+        low, high, count = text.split(":")
+        return (
+            np.linspace(float(low), float(high), checks.whole_number(int(count), "count", 1, 10**4))
+            .round(12)
+            .tolist()
+        )
+    except ValueError:
+        raise ValueError(
+            f"a temperature is a number, or LOW:HIGH:COUNT as in 2.1:2.2:5, not {text!r}"
+        ) from None

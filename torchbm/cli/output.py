@@ -1,0 +1,100 @@
+"""Results for people, and for scripts."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torchbm.analysis.estimates import Estimate
+from torchbm.analysis.run import Run, table
+
+
+class Output(NamedTuple):
+    lines: list[str]
+    data: dict[str, Any]
+    status: int = 0
+
+
+def tell(message: str) -> None:
+    """One line on standard error. Control characters from users' text are shown, not obeyed."""
+    print(f"torchbm: {printable(' '.join(message.split()))}", file=sys.stderr, flush=True)
+
+
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def to_json(data: Any) -> str:
+    """Strict JSON: NaN and infinity become null."""
+
+    def plain(value: Any) -> Any:
+        if dataclasses.is_dataclass(value):
+            value = vars(value)
+        if isinstance(value, dict):
+            return {str(key): plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(data), indent=1, default=str)
+
+
+def total_energy(run: Run) -> Estimate:
+    energy, n_spins = run["energy"], len(run.labels)
+    return dataclasses.replace(energy, mean=energy.mean * n_spins, error=energy.error * n_spins)
+
+
+def run_data(run: Run) -> dict[str, Any]:
+    return {
+        **run.settings,
+        "converged": run.converged,
+        "problem": run.problem,
+        "reason": run.reason,
+        "observables": {**run, **({"total_energy": total_energy(run)} if len(run) else {})},
+        "diagnostics": run.diagnostics,
+        "lowest_energy": run.lowest_energy,
+        "lowest_state": {"labels": list(run.labels), "spins": run.lowest_spins.tolist()},
+        "versions": run.versions,
+    }
+
+
+def run_lines(runs: Sequence[Run], seconds: Sequence[float]) -> list[str]:
+    """One table, with the runs side by side."""
+    notes = [f"{run.sampler} has NOT converged: {run.problem}" for run in runs if not run.converged]
+    if not all(map(len, runs)):
+        return notes
+    header = ["", *(cell for run in runs for cell in (run.sampler, "tau", "R-hat"))]
+
+    def figures(value: Estimate) -> tuple[str, ...]:
+        return str(value), f"{value.tau:,.1f}", f"{value.r_hat:.3f}"
+
+    rows = [[name, *(cell for run in runs for cell in figures(run[name]))] for name in runs[0]]
+    rows[0][0] = "energy per spin"
+    facts = {
+        "total energy": [str(total_energy(run)) for run in runs],
+        "lowest energy seen": [f"{run.lowest_energy:.10g}" for run in runs],
+        "chains x steps": [
+            f"{run.settings['chains']} x {len(run.series['energy']):,}" for run in runs
+        ],
+        "backend, seconds": [
+            f"{run.backend}, {took:.1f}" for run, took in zip(runs, seconds, strict=True)
+        ],
+        "converged": ["yes" if run.converged else "NO" for run in runs],
+    }
+    rows += [
+        [name, *(cell for value in values for cell in (value, "", ""))]
+        for name, values in facts.items()
+    ]
+    for run in runs:
+        notes += [run.reason] if run.reason else []
+        if "round_trips" in run.diagnostics:
+            rates = run.diagnostics["swap_rates"]
+            notes.append(
+                f"tempering: {len(rates) + 1} temperatures, swap rates {min(rates):.2f} to "
+                f"{max(rates):.2f}, {run.diagnostics['round_trips']:,} round trips"
+            )
+    return ["", table(header, rows), "", *notes]

@@ -1,0 +1,236 @@
+"""The command's arguments and help."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from torchbm.cli import commands
+from torchbm.cli.subject import MODELS, PAPER_RATIO, PAPER_TEMPERATURE
+from torchbm.io import reading, writing
+from torchbm.kernels.backends import BACKENDS
+from torchbm.samplers.names import SAMPLERS
+from torchbm.version import __version__
+
+_COMMANDS = {
+    "run": (
+        "map, verify, sample, and log to TensorBoard (the default)",
+        ["torchbm", "torchbm instance.txt --beta 1", "torchbm baxter-wu --size 12 -T 2.269"],
+    ),
+    "map": (
+        "build the exact machine",
+        ["torchbm map plaquette --size 8 --beta 0.5 -o machine.tbm"],
+    ),
+    "verify": (
+        "check a machine's free energy against the model",
+        ["torchbm verify plaquette --size 8 --beta 0.5 --machine machine.tbm"],
+    ),
+    "sample": (
+        "sample, without TensorBoard",
+        [
+            "torchbm sample instance.txt --sampler tempering --json",
+            "torchbm sample square --size 64 -T 2.269 --sampler swendsen-wang --steps 100000",
+        ],
+    ),
+    "scan": (
+        "find a transition over sizes and temperatures",
+        ["torchbm scan square --sizes 8 12 16 --temperatures 2.2:2.34:6"],
+    ),
+    "export": (
+        "write the exact pairwise model, for annealers and p-bit hardware",
+        ["torchbm export instance.txt --beta 1 -o pairwise.coo"],
+    ),
+    "reproduce": ("compute and draw the paper's results", ["torchbm reproduce --quick"]),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see '{self.prog} --help')")
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    style: dict[str, Any] = {
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    parser = _Parser(
+        prog="torchbm",
+        description="Map Ising models with many-spin terms to exact Boltzmann machines, and sample them.\n"
+        "Results go to standard output, and progress to standard error.",
+        epilog=_examples([line for _, lines in _COMMANDS.values() for line in lines]),
+        **style,
+    )
+    parser.add_argument("--version", action="version", version=f"torchbm {__version__}")
+    group = parser.add_subparsers(title="commands", metavar="COMMAND")
+    sub = {}
+    for name, (summary, examples) in _COMMANDS.items():
+        sub[name] = group.add_parser(
+            name, help=summary, description=summary, epilog=_examples(examples), **style
+        )
+        sub[name].set_defaults(command=getattr(commands, f"{name}_command"))
+        sub[name].add_argument("--json", action="store_true", help="print the result as JSON")
+        if name != "reproduce":
+            _add_model(sub[name], scan=name == "scan")
+    for name in ("run", "sample", "scan"):
+        _add_sampling(sub[name], several=name != "scan")
+    for name in ("map", "verify", "export"):
+        add = sub[name].add_argument
+        add(
+            "--virtual-coupling",
+            type=float,
+            metavar="X",
+            help="in units of the three-spin coupling; above 1",
+        )
+        add("--single-layer", action="store_true", help="a plain RBM, for terms up to order 6")
+        if name != "verify":
+            add(
+                "-o",
+                "--output",
+                metavar="FILE",
+                required=name == "export",
+                help="the file to write",
+            )
+            add("--overwrite", action="store_true", help="replace that file if it exists")
+    sub["verify"].add_argument(
+        "--machine", metavar="FILE", help="a stored machine (default: map the model)"
+    )
+    add = sub["export"].add_argument
+    add("--output-form", choices=writing.FORMS, help="default: by the file's suffix, else terms")
+    add("--original", action="store_true", help="write the model itself, not its pairwise form")
+    add = sub["scan"].add_argument
+    add("--sizes", type=int, nargs="+", required=True, metavar="L")
+    add("--temperatures", nargs="+", required=True, metavar="T", help="numbers, or LOW:HIGH:COUNT")
+    add(
+        "--correction",
+        type=float,
+        metavar="OMEGA",
+        help="also fit a correction to scaling, L^-OMEGA",
+    )
+    add = sub["reproduce"].add_argument
+    add("--quick", action="store_true", help="small lattices, in about a minute")
+    add("--seed", type=int, default=0)
+    add(
+        "--logdir",
+        default="logs",
+        metavar="FOLDER",
+        help="where its new folder goes (default: logs)",
+    )
+    if not words or words[0] not in (*_COMMANDS, "-h", "--help", "--version"):
+        words = ["run", *words]
+    return parser.parse_args(words)
+
+
+def _examples(lines: Sequence[str]) -> str:
+    return "\n  ".join(["examples:", *lines])
+
+
+def _add_model(parser: argparse.ArgumentParser, scan: bool) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add(
+        "model",
+        nargs="?",
+        default="kagome",
+        help=f"{'' if scan else 'a file, or '}one of {', '.join(MODELS)} (default: kagome)",
+    )
+    if not scan:
+        add(
+            "-L",
+            "--size",
+            type=int,
+            help="cells along an axis (default: 24, or 8 in 3D); spins for random-p-spin",
+        )
+        either = parser.add_mutually_exclusive_group().add_argument
+        either("--beta", type=float, help="inverse temperature (default: 1)")
+        either(
+            "-T",
+            "--temperature",
+            type=float,
+            metavar="T",
+            help=f"default for kagome: {PAPER_TEMPERATURE}",
+        )
+    add("--coupling", type=float, metavar="J", help="default: 1")
+    add("--field", type=float, metavar="H", help="default: 0")
+    add(
+        "-r",
+        "--three-spin",
+        type=float,
+        metavar="R",
+        help=f"kagome: on up triangles (default: {PAPER_RATIO})",
+    )
+    add(
+        "--three-spin-down",
+        type=float,
+        metavar="R",
+        help="kagome: on down triangles (default: the opposite)",
+    )
+    add("--dimensions", type=int, metavar="D", help="plaquette: 2 or 3")
+    add("--order", type=int, metavar="P", help="random-p-spin: spins in a term")
+    add("--n-terms", type=int, metavar="N", help="random-p-spin: how many terms")
+    add("--distribution", help="random-p-spin: normal or binary couplings")
+    add("--model-seed", type=int, metavar="SEED", help="random-p-spin: which instance")
+    if not scan:
+        add = parser.add_argument_group(
+            "reading a file (by default, told from its content)"
+        ).add_argument
+        add("--form", choices=reading.FORMS)
+        add("--sign", type=int, choices=(1, -1), help="E = sign * sum w prod(s) (default: 1)")
+        add("--variables", choices=reading.VARIABLES, help="+1 and -1, or 0 and 1")
+        add("--decimal", metavar="MARK", help="the decimal mark, '.' or ','")
+        add("--encoding", help="such as cp1252")
+        add("--names", action="store_true", default=None, help="read every label as text")
+
+
+def _add_sampling(parser: argparse.ArgumentParser, several: bool) -> None:
+    add = parser.add_argument_group("sampling").add_argument
+    names = f"auto, {', '.join(SAMPLERS)}, tempering, or a cycle such as swendsen-wang+metropolis"
+    if several:
+        add(
+            "--sampler",
+            action="append",
+            metavar="NAME",
+            help=f"{names}; repeat it to compare several",
+        )
+    else:
+        add("--sampler", default="auto", metavar="NAME", help=names)
+    add("--chains", type=int, default=64, metavar="N", help="default: 64")
+    add(
+        "--steps",
+        type=steps,
+        default="auto",
+        metavar="N",
+        help="measured sweeps (default: until converged, within a limit)",
+    )
+    add(
+        "--warmup",
+        type=int,
+        default=200,
+        metavar="N",
+        help="sweeps before measuring (default: 200)",
+    )
+    add("--seed", type=int, default=0)
+    add("--backend", default="auto", help=", ".join(BACKENDS))
+    add("--device", default="cpu", help="cpu or cuda")
+    add(
+        "--logdir",
+        default="logs",
+        metavar="FOLDER",
+        help="where the run's new folder goes (default: logs)",
+    )
+    add(
+        "--resume",
+        metavar="FOLDER",
+        help="go on with the run in this folder; give the same other arguments",
+    )
+    add(
+        "--checkpoint-seconds",
+        type=float,
+        default=60.0,
+        metavar="S",
+        help="time between saves (default: 60)",
+    )
+
+
+def steps(text: str) -> int | str:
+    return text if text == "auto" else int(text)

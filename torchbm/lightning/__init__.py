@@ -1,0 +1,23 @@
+"""Modules and callbacks for PyTorch Lightning. `import torchbm` does not load them."""
+
+from torchbm.lightning.callbacks import (
+    ClusterLogger,
+    ComparisonLogger,
+    FreeEnergyCheck,
+    ObservableLogger,
+    SpinImageLogger,
+    default_callbacks,
+)
+from torchbm.lightning.sampling import SamplingModule
+from torchbm.lightning.training import TrainingModule
+
+__all__ = [
+    "ClusterLogger",
+    "ComparisonLogger",
+    "FreeEnergyCheck",
+    "ObservableLogger",
+    "SamplingModule",
+    "SpinImageLogger",
+    "TrainingModule",
+    "default_callbacks",
+]

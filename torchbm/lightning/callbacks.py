@@ -1,0 +1,274 @@
+"""Callbacks that log to TensorBoard, in our modules or in a user's own."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchbm import checks
+from torchbm.hamiltonian import Hamiltonian
+from torchbm.learning.comparison import compare
+from torchbm.lightning.base import EitherCallback, log_scalars, tensorboard_writers
+from torchbm.lightning.picture import Picture
+from torchbm.nn import Machine
+from torchbm.nn.exact import transform, verify
+from torchbm.samplers import Sampler, State
+from torchbm.simulation.loop import Simulation
+from torchbm.simulation.sampling import complete
+
+_USUAL_INTERVAL = 50
+_GROWTH = 1.5
+
+
+class _Periodic(EitherCallback):
+    """Logs every `every_n_steps` batches, and at the end.
+
+    By default that is 50 batches. In a `SamplingModule` it is whenever the run has grown by
+    half, which keeps logging a fixed small share of the work, and the x axis is in sweeps.
+    """
+
+    def __init__(self, every_n_steps: int | None = None) -> None:
+        self.every_n_steps = (
+            None
+            if every_n_steps is None
+            else checks.whole_number(every_n_steps, "every_n_steps", 1)
+        )
+        self._batches, self._logged_at = 0, 0
+
+    def on_train_start(self, trainer: Any, module: Any) -> None:
+        self._batches, self._logged_at = 0, 0
+
+    def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
+        self._batches += 1
+        simulation = _simulation(module)
+        if simulation and not self.every_n_steps:
+            due = simulation.progress.sweeps >= _GROWTH * self._logged_at
+        else:
+            due = self._batches % (self.every_n_steps or _USUAL_INTERVAL) == 0
+        if due:
+            self._write_once(trainer, module)
+
+    def on_train_end(self, trainer: Any, module: Any) -> None:
+        self._write_once(trainer, module)
+
+    def _write_once(self, trainer: Any, module: Any) -> None:
+        simulation = _simulation(module)
+        step = simulation.progress.sweeps if simulation else max(trainer.global_step, self._batches)
+        # Pooling a simulation needs every rank; other work is done by the first alone.
+        if step != self._logged_at and (simulation or trainer.is_global_zero):
+            self._logged_at = step
+            with torch.no_grad():
+                self._write(trainer, module, step)
+
+    def _write(self, trainer: Any, module: Any, step: int) -> None:
+        raise NotImplementedError
+
+
+class _OfChains(_Periodic):
+    """Watches a `SamplingModule`; or the `sampler` given here or on the module, which it runs itself.
+
+    It starts from the module's `state` if there is one, and never changes that.
+    """
+
+    def __init__(
+        self,
+        sampler: Sampler | None = None,
+        *,
+        every_n_steps: int | None = None,
+        chains: int = 64,
+        steps: int = 200,
+    ) -> None:
+        super().__init__(every_n_steps)
+        self.sampler, self.chains, self.steps = sampler, chains, steps
+        self._state: State | None = None
+
+    def _source(self, module: Any) -> tuple[Sampler, State]:
+        if self.sampler is None and (simulation := _simulation(module)):
+            return simulation.sampler, simulation.progress.state
+        sampler = self.sampler or getattr(module, "sampler", None)
+        if not isinstance(sampler, Sampler):
+            raise ValueError(
+                f"{type(self).__name__} needs a sampler: pass it one, or set self.sampler in your module"
+            )
+        if self.sampler is None and isinstance(getattr(module, "state", None), State):
+            return sampler, module.state
+        self._state = sampler.step(self._state or sampler.init(self.chains), self.steps)
+        return sampler, self._state
+
+
+class ObservableLogger(_OfChains):
+    """Each observable with its error, tau and R-hat, and whether the run has converged."""
+
+    def _write(self, trainer: Any, module: Any, step: int) -> None:
+        simulation = None if self.sampler else _simulation(module)
+        if simulation is None:
+            sampler, state = self._source(module)
+            simulation = Simulation(sampler, chains=state.chains, steps=self.steps, warmup=0)
+            simulation.progress = simulation.progress._replace(state=state, warm_state=state)
+            complete(simulation)
+        if not simulation.measured:
+            return
+        run = simulation.result()
+        values = {"run/converged": float(run.converged), "run/lowest_energy": run.lowest_energy}
+        for name, value in run.items():
+            values |= {f"mean/{name}": value.mean, f"error/{name}": value.error}
+            values |= {f"tau/{name}": value.tau, f"r_hat/{name}": value.r_hat}
+        if "round_trips" in run.diagnostics:
+            values["tempering/round_trips"] = run.diagnostics["round_trips"]
+            values["tempering/lowest_swap_rate"] = min(run.diagnostics["swap_rates"])
+        log_scalars(trainer, values, step)
+
+
+class ClusterLogger(_OfChains):
+    """The largest cluster, and the cluster of an average spin, as shares of all clustered spins."""
+
+    def _write(self, trainer: Any, module: Any, step: int) -> None:
+        if not trainer.is_global_zero:
+            return
+        sampler, state = self._source(module)
+        few = slice(16)
+        latent = {name: tensor[few] for name, tensor in state.latent.items()}
+        sizes = sampler.cluster_sizes(
+            State(
+                state.visible[few], replace(state.stream, chains=state.stream.chains[few]), latent
+            )
+        )
+        if sizes is None or not sizes.numel():
+            return
+        shares = sizes.double() / sizes.shape[1]
+        values = {
+            "clusters/largest_share": shares.amax(1).mean(),
+            "clusters/mean_share": shares.mean(),
+        }
+        log_scalars(trainer, {name: float(value) for name, value in values.items()}, step)
+        for writer in tensorboard_writers(trainer):
+            writer.add_histogram(
+                "clusters/log10_size_by_spin", sizes.cpu().float().log10(), step, bins=30
+            )
+
+
+class SpinImageLogger(_OfChains):
+    """The first four chains on the model's lattice: one layer of it in 3D, a grid if it has none."""
+
+    _picture: Picture | None = None
+
+    def _write(self, trainer: Any, module: Any, step: int) -> None:
+        for writer in tensorboard_writers(trainer):
+            sampler, state = self._source(module)
+            if self._picture is None or self._picture.model is not sampler.model:
+                self._picture = Picture(sampler.model)
+            writer.add_image(
+                "spins", self._picture.draw(state.visible[:4]), step, dataformats="HWC"
+            )
+
+
+class FreeEnergyCheck(_Periodic):
+    """The error of `tb.verify`.
+
+    What is not given is taken from the module's `machine`, `hamiltonian` and `beta`. In a
+    `SamplingModule` the model is mapped and checked once, with a warning if that fails.
+    """
+
+    def __init__(
+        self,
+        machine: Machine | None = None,
+        hamiltonian: Hamiltonian | None = None,
+        beta: float | None = None,
+        *,
+        every_n_steps: int | None = None,
+    ) -> None:
+        super().__init__(every_n_steps)
+        self._given = {"machine": machine, "hamiltonian": hamiltonian, "beta": beta}
+        self._mapped: tuple[Any, Any] = (None, None)
+
+    def _write(self, trainer: Any, module: Any, step: int) -> None:
+        simulation = _simulation(module)
+        if not trainer.is_global_zero:
+            return
+        if simulation and all(value is None for value in self._given.values()):
+            model, beta = simulation.sampler.model, simulation.sampler.beta
+            if not isinstance(model, Hamiltonian):
+                return
+            if self._mapped[0] is not simulation:
+                self._mapped = simulation, verify(transform(model, beta), model, beta, n_states=64)
+                if not self._mapped[1]:
+                    warnings.warn(f"the mapped machine is {self._mapped[1]}", stacklevel=1)
+            check = self._mapped[1]
+        else:
+            check = verify(*_subjects(self, module, self._given))
+        values = {
+            "free_energy/max_error": check.max_error,
+            "free_energy/passed": float(check.passed),
+        }
+        log_scalars(trainer, values, step)
+
+
+class ComparisonLogger(_Periodic):
+    """`tb.compare` of the `machine` given here or on the module; `options` go to it."""
+
+    def __init__(
+        self,
+        hamiltonian: Hamiltonian,
+        beta: float,
+        machine: Machine | None = None,
+        *,
+        every_n_steps: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(every_n_steps)
+        self._given, self._options = (
+            {"machine": machine, "hamiltonian": hamiltonian, "beta": beta},
+            options,
+        )
+
+    def _write(self, trainer: Any, module: Any, step: int) -> None:
+        if not trainer.is_global_zero:
+            return
+        found = compare(*_subjects(self, module, self._given), **self._options)
+        names = (
+            "kl",
+            "kl_error",
+            "reverse_kl",
+            "reverse_kl_error",
+            "residual_spread",
+            "omitted_weight",
+            "converged",
+        )
+        values = {f"compare/{name}": float(getattr(found, name)) for name in names}
+        for name, pair in found.observables.items():
+            for side, value in zip(("exact", "machine"), pair, strict=True):
+                values[f"{side}/{name}"] = value.mean
+                if not found.exact:
+                    values[f"{side}/{name}_error"] = value.error
+        for order, couplings in found.couplings.items():
+            for name in ("recovered", "rms_error", "largest_spurious"):
+                values[f"couplings/order_{order}_{name}"] = getattr(couplings, name)
+        log_scalars(trainer, values, step)
+        for writer in tensorboard_writers(trainer):
+            writer.add_figure("couplings", found.plot(), step, close=False)
+
+
+def default_callbacks() -> list[Any]:
+    """All the callbacks for a `SamplingModule`."""
+    return [ObservableLogger(), ClusterLogger(), FreeEnergyCheck(), SpinImageLogger()]
+
+
+def _simulation(module: Any) -> Simulation | None:
+    found = getattr(module, "simulation", None)
+    return found if isinstance(found, Simulation) else None
+
+
+def _subjects(callback: Any, module: Any, given: dict[str, Any]) -> list[Any]:
+    found = {
+        name: getattr(module, name, None) if value is None else value
+        for name, value in given.items()
+    }
+    for name, value in found.items():
+        if value is None:
+            raise ValueError(
+                f"{type(callback).__name__} needs a {name}: pass it one, or set self.{name} in your module"
+            )
+    return list(found.values())

@@ -1,0 +1,129 @@
+"""Run a sampler under a `Trainer`."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+
+from torchbm import checks
+from torchbm.analysis.run import Run
+from torchbm.lightning.base import from_checkpoint, to_checkpoint
+from torchbm.samplers import Sampler
+from torchbm.simulation.choice import build_sampler
+from torchbm.simulation.loop import Simulation
+from torchbm.simulation.ranks import Ranks
+from torchbm.simulation.sampling import Checkpointer, interrupted, stored_run, warn_unless_converged
+
+_BATCHES = 24
+_NANOSECONDS_PER_BATCH = 1e10
+
+
+class SamplingModule(pl.LightningModule):
+    """`trainer.fit(module)` gives the `run` that `tb.sample` would, with the same arguments.
+
+    One epoch is the whole run, and one batch is `sweeps_per_batch` sweeps. The chains live on
+    the trainer's device, and are shared out under DDP. The run is part of Lightning's
+    checkpoints; `checkpoint` also keeps it in a file of ours, from which it resumes by itself.
+    """
+
+    simulation: Simulation
+
+    def __init__(
+        self,
+        model: Any,
+        beta: float | None = None,
+        sampler: str | Sampler = "auto",
+        *,
+        backend: str = "auto",
+        clamp: Any = None,
+        sweeps_per_batch: int | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_seconds: float = 60.0,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        # DDP refuses a module without parameters.
+        self.placeholder = torch.nn.Parameter(torch.zeros(()))
+        # In a tuple, a machine is not a submodule, so the trainer's precision cannot round it.
+        self._subject = (model, beta, sampler)
+        self._settings, self._options = {"backend": backend, "clamp": clamp}, options
+        self._per_batch = sweeps_per_batch and checks.whole_number(
+            sweeps_per_batch, "sweeps_per_batch", 1
+        )
+        self._path, self._seconds = checkpoint and Path(checkpoint), checkpoint_seconds
+        self._restored: Run | None = None
+        self._run: Run | None = None
+
+    @property
+    def run(self) -> Run:
+        """The result, pooled over all ranks."""
+        if self._run is None:
+            raise AttributeError("there is no run yet; call trainer.fit(module) first")
+        return self._run
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def configure_callbacks(self) -> pl.Callback:
+        return _SaveOnInterrupt()
+
+    def on_fit_start(self) -> None:
+        ranks, path = Ranks.current(self.trainer.world_size > 1), self._path or None
+        model, _, sampler = self._subject
+        device = None if isinstance(model, Sampler) or isinstance(sampler, Sampler) else self.device
+        built, reason = build_sampler(*self._subject, device=device, **self._settings)
+        self.simulation = Simulation(built, reason=reason, ranks=ranks, **self._options)
+        stored = stored_run(path, ranks)
+        for run in (stored, self._restored):
+            if run is not None and run.progress.sweeps >= self.simulation.progress.sweeps:
+                self.simulation.resume(run)
+        self._keeper = Checkpointer(self.simulation, path, self._seconds, exists=stored is not None)
+
+    def train_dataloader(self) -> Iterable[int]:
+        if self.simulation.open_ended:
+            return itertools.count()
+        return range(-(-(self.simulation.warmup + self.simulation.steps) // self._batch_sweeps()))
+
+    def training_step(self, *_: Any) -> None:
+        simulation = self.simulation
+        simulation.advance(self._batch_sweeps())
+        self.optimizers().step()  # type: ignore[union-attr]  # only counts the global step
+        self._keeper.save_if_due()
+        self.trainer.should_stop = not (simulation.remaining or simulation.extend())
+
+    def on_fit_end(self) -> None:
+        self._keeper.save()
+        self._run = warn_unless_converged(self.simulation.result(), self.simulation.ranks)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["torchbm_run"] = to_checkpoint(self.simulation.result())
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "torchbm_run" not in checkpoint:
+            raise ValueError("cannot resume: this checkpoint is not from a SamplingModule")
+        self._restored = from_checkpoint(checkpoint["torchbm_run"])
+        # The run knows where it stands. Lightning's own counts could only end it too early.
+        loop = checkpoint["loops"]["fit_loop"]
+        for name in ("epoch_progress", "epoch_loop.batch_progress"):
+            loop[name]["current"] = dict.fromkeys(loop[name]["current"], 0)
+        loop["epoch_loop.batch_progress"]["is_last_batch"] = False
+
+    def _batch_sweeps(self) -> int:
+        simulation = self.simulation
+        longest = int(_NANOSECONDS_PER_BATCH / (simulation.chains * simulation.sampler.cost))
+        return self._per_batch or max(
+            1, min(-(-(simulation.warmup + simulation.steps) // _BATCHES), longest)
+        )
+
+
+class _SaveOnInterrupt(pl.Callback):
+    def on_exception(self, trainer: pl.Trainer, module: Any, exception: BaseException) -> None:
+        if isinstance(exception, KeyboardInterrupt) and hasattr(module, "_keeper"):
+            module._run = getattr(interrupted(module.simulation, module._keeper), "run", None)

@@ -1,0 +1,1 @@
+"""The results of Yoshioka, Akagi and Katsura, computed from scratch."""
