@@ -34,7 +34,7 @@ class PolySampler(dimod.PolySampler):
         hamiltonian = from_dimod(polynomial)
         if not hamiltonian.n_spins:
             return dimod.SampleSet.from_samples([], polynomial.vartype, energy=[])
-        options = {"steps": "auto", **self.remove_unknown_kwargs(**options)}
+        options.setdefault("steps", "auto")
         run = sample(hamiltonian, beta, chains=num_reads, **options)
 
         def values(spins: torch.Tensor) -> Any:
@@ -52,5 +52,3 @@ class PolySampler(dimod.PolySampler):
         return dimod.SampleSet.from_samples(
             (values(run.spins), list(run.labels)), polynomial.vartype, energy, info=info
         )
-
-    remove_unknown_kwargs = dimod.Sampler.remove_unknown_kwargs

@@ -74,14 +74,16 @@ class VectorHamiltonian:
         spins = checks.as_tensor(values)
         if spins.shape[-2:] != (self.n_spins, self.components):
             raise ValueError(
-                f"spins must have shape [..., {self.n_spins}, {self.components}], not {list(spins.shape)}"
+                f"spins must have shape [..., {self.n_spins}, {self.components}], "
+                f"not {list(spins.shape)}"
             )
         spins = spins.double()
         if checks.has_values(spins):
             lengths = spins.norm(dim=-1)
             if (wrong := ~((lengths - 1).abs() <= 1e-5)).any():
                 raise ValueError(
-                    f"spins must be unit vectors, but one has length {lengths[wrong][0].item():.6g}; "
+                    "spins must be unit vectors, "
+                    f"but one has length {lengths[wrong][0].item():.6g}; "
                     "divide each by its norm"
                 )
         return spins
@@ -114,7 +116,10 @@ class VectorHamiltonian:
 
     def __repr__(self) -> str:
         counts = {length: len(pairs) for length, (pairs, _) in self.groups.items()}
-        return f"VectorHamiltonian(n_spins={self.n_spins}, components={self.components}, terms_by_factors={counts})"
+        return (
+            f"VectorHamiltonian(n_spins={self.n_spins}, components={self.components}, "
+            f"terms_by_factors={counts})"
+        )
 
 
 def dot_products(spins: Tensor, pairs: Tensor) -> Tensor:
@@ -129,7 +134,8 @@ def dot_products(spins: Tensor, pairs: Tensor) -> Tensor:
 def _checked_pairs(term: Any) -> list[tuple[int, int]]:
     if not isinstance(term, tuple) or not all(isinstance(p, tuple) and len(p) == 2 for p in term):
         raise ValueError(
-            f"a term must be a tuple of pairs of sites, as in ((0, 1),) or ((0, 1), (2, 3)), not {term!r}"
+            "a term must be a tuple of pairs of sites, as in ((0, 1),) or ((0, 1), (2, 3)), "
+            f"not {term!r}"
         )
     checks.whole_number(len(term), "the number of dot products in a term", 0, MAX_FACTORS)
     pairs = [[checks.whole_number(site, "a site", 0, MAX_SPINS) for site in pair] for pair in term]

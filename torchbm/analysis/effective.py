@@ -32,7 +32,10 @@ class EffectiveHamiltonian(Hamiltonian):
     exact: bool
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, omitted_weight={self.omitted_weight:.3g}, exact={self.exact})"
+        return (
+            f"{super().__repr__()[:-1]}, omitted_weight={self.omitted_weight:.3g}, "
+            f"exact={self.exact})"
+        )
 
 
 @torch.no_grad()

@@ -50,7 +50,8 @@ def _eliminate(
 
     current = {site: priority(site) for site in range(len(graph))}
     queue = sorted((value, site) for site, value in current.items())
-    order, work = [], 0.0
+    order: list[int] = []
+    work = 0.0
     while queue:
         value, site = heapq.heappop(queue)
         if current.get(site) != value:

@@ -34,7 +34,7 @@ def estimators(
         square = series["abs_magnetization"] ** 2
         return derived_estimate(_binder, [square, square**2])
 
-    derived = {
+    derived: dict[str, Callable[[], Estimate]] = {
         "specific_heat": partial(variance, "energy", beta**2 * n_spins),
         "susceptibility": partial(variance, "abs_magnetization", beta * n_spins),
         "binder": binder,

@@ -101,7 +101,8 @@ class Run(Mapping[str, Estimate]):
         steps, chains = self.series["energy"].shape
         rows = [[name, str(e), f"{e.tau:.3g}", f"{e.r_hat:.3f}"] for name, e in self.items()]
         lines = [
-            f"{self.sampler} on {self.backend}: {chains} chains x {steps} steps, beta={self.beta:g}",
+            f"{self.sampler} on {self.backend}: {chains} chains x {steps} steps, "
+            f"beta={self.beta:g}",
             *([self.reason] if self.reason else []),
             table(["observable", "estimate", "tau", "R-hat"], rows),
             "converged" if self.converged else f"NOT converged: {self.problem}",

@@ -31,7 +31,8 @@ class BinderFit:
         )
         return (
             f"Tc = {self.critical_temperature}, nu = {self.nu}, U* = {self.binder} "
-            f"(chi^2 = {self.chi_square:.1f} on {self.degrees_of_freedom}, p = {self.p_value:.2g}{verdict})"
+            f"(chi^2 = {self.chi_square:.1f} on {self.degrees_of_freedom}, "
+            f"p = {self.p_value:.2g}{verdict})"
         )
 
 
@@ -98,7 +99,7 @@ def fit_binder(
 
 
 def fit_dynamic_exponent(sizes: Any, taus: Any, errors: Any = None) -> Estimate:
-    """z in tau = A L^z. Without `errors`, the error comes from the scatter of three or more sizes."""
+    """z in tau = A L^z. Without `errors`, the scatter of three or more sizes sets its error."""
     size, tau, error = _columns(sizes, taus, taus if errors is None else errors)
     if len(set(size)) < 2 + (errors is None) or (tau <= 0).any():
         raise ValueError("z needs positive taus at three sizes, or at two with their errors")
@@ -138,6 +139,7 @@ def _crossing(
     if not len(above) or not len(below) or above[0] > below[-1]:
         raise ValueError(
             "the data do not bracket a crossing: the largest size must lie two errors above the "
-            "smallest at some temperature, and two below at a higher one; widen the range, or add steps"
+            "smallest at some temperature, and two below at a higher one; widen the range, "
+            "or add steps"
         )
     return float(above[above < below[-1]][-1] + below[below > above[0]][0]) / 2

@@ -84,7 +84,10 @@ def export_command(arguments: Namespace) -> Output:
             subject.model if isinstance(subject.model, Machine) else _mapped(subject, arguments)
         )
         output, model = _described(subject, machine), machine.extended()
-        note = f"E = +sum w prod(s), to be sampled at beta = 1; sites 0 to {machine.n_visible - 1} are the model's"
+        note = (
+            "E = +sum w prod(s), to be sampled at beta = 1; "
+            f"sites 0 to {machine.n_visible - 1} are the model's"
+        )
         output.data["labels"] = list(machine.labels)
         if list(machine.labels) != list(range(machine.n_visible)):
             note += " labels in sorted order"
@@ -142,7 +145,8 @@ def reproduce_command(arguments: Namespace) -> Output:
         f"Binder collapse at r=0.1 (the paper has Tc = 2.141, nu = 0.99):\n{found['collapse']}\n",
         table(["r", "Tc", "nu", "p"], boundary) + "\n",
         table(["r", "sampler", "z"], exponents) + "\n",
-        f"Three-spin terms alone: the closed form of log Z meets enumeration within {found['partition_error']:.1e}",
+        "Three-spin terms alone: "
+        f"the closed form of log Z meets enumeration within {found['partition_error']:.1e}",
         *(
             ["A quick run has small lattices, so its Tc carries a bias beyond these errors."]
             * arguments.quick
@@ -165,9 +169,8 @@ def _described(subject: Subject, machine: Machine | None = None) -> Output:
 
 
 def _mapped(subject: Subject, arguments: Namespace) -> Machine:
-    options = {"virtual_coupling": getattr(arguments, "virtual_coupling", None)}
-    options = {name: value for name, value in options.items() if value is not None}
-    if getattr(arguments, "single_layer", False):
+    options: dict[str, Any] = {"virtual_coupling": arguments.virtual_coupling}
+    if arguments.single_layer:
         return RBM.from_hamiltonian(subject.hamiltonian, subject.beta, single_layer=True, **options)
     return transform(subject.hamiltonian, subject.beta, **options)
 
@@ -193,7 +196,8 @@ def _sampled(subject: Subject, arguments: Namespace, samplers: list[str], draw: 
             (folder / f"{stem}.tbm").exists() for stem in stems.values()
         ):
             raise ValueError(
-                f"cannot resume: {folder} has no run of {' or '.join(samplers)}; give the same --sampler"
+                f"cannot resume: {folder} has no run of {' or '.join(samplers)}; "
+                "give the same --sampler"
             )
         for name, stem in stems.items():
             start = time.monotonic()

@@ -10,6 +10,7 @@ from torchbm.cli import commands
 from torchbm.cli.subject import MODELS, PAPER_RATIO, PAPER_TEMPERATURE
 from torchbm.io import reading, writing
 from torchbm.kernels.backends import BACKENDS
+from torchbm.mapping.plan import VIRTUAL_COUPLING
 from torchbm.samplers.names import SAMPLERS
 from torchbm.version import __version__
 
@@ -73,15 +74,17 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         sub[name].add_argument("--json", action="store_true", help="print the result as JSON")
         if name != "reproduce":
             _add_model(sub[name], scan=name == "scan")
+    sub["run"].set_defaults(virtual_coupling=VIRTUAL_COUPLING, single_layer=False)
     for name in ("run", "sample", "scan"):
         _add_sampling(sub[name], several=name != "scan")
     for name in ("map", "verify", "export"):
         add = sub[name].add_argument
         add(
             "--virtual-coupling",
+            default=VIRTUAL_COUPLING,
             type=float,
             metavar="X",
-            help="in units of the three-spin coupling; above 1",
+            help="in units of the three-spin coupling (default: %(default)s)",
         )
         add("--single-layer", action="store_true", help="a plain RBM, for terms up to order 6")
         if name != "verify":

@@ -24,7 +24,8 @@ class Table(NamedTuple):
 
 def split_table(text: str, decimal: str | None) -> Table:
     """Leaves out blank rows and empty trailing cells, and sets comments aside."""
-    lines, comments, separator = [], [], None
+    lines: list[tuple[int, str]] = []
+    comments, separator = [], None
     for number, whole in enumerate(text.split("\n"), 1):
         line = whole.rstrip()
         if _COMMENT.match(line.lstrip()):
@@ -99,7 +100,8 @@ def check_decimal_marks(
         (first, one), (second, other) = sorted(pairs[0] for pairs in marked.values())
         raise LineError(
             second,
-            f"{quoted(other)} and {quoted(one)} (line {first}) mix decimal marks; use one, and no thousands marks",
+            f"{quoted(other)} and {quoted(one)} (line {first}) mix decimal marks; use one, "
+            "and no thousands marks",
         )
     for mark, pairs in marked.items():
         if pairs and decimal not in (None, mark):

@@ -66,7 +66,7 @@ def _weights(
 ) -> dict[Any, float]:
     if dimod.as_vartype(vartype) is dimod.BINARY:
         groups = [(g.sites.numpy(), g.couplings.numpy()) for g in hamiltonian.groups.values()]
-        expanded = [*expand_products(groups, 2.0, -1.0), ([[]], hamiltonian.constant)]
+        expanded: list[Any] = [*expand_products(groups, 2.0, -1.0), ([[]], hamiltonian.constant)]
         hamiltonian = Hamiltonian.from_arrays(expanded, hamiltonian.n_spins)
     weights: dict[Any, float] = {(label,): 0.0 for label in labels}
     for term, coupling in hamiltonian.terms().items():

@@ -30,7 +30,8 @@ def parse_literal(text: str, names: bool) -> Polynomial:
     if re.search(r'"terms"\s*:\s*\[', text, re.I):
         return _parse_chook(text)
     text = _NUMPY.sub(r"\1", text)
-    result, expected, line, seen = Polynomial("json"), [], 1, 0
+    result, line, seen = Polynomial("json"), 1, 0
+    expected: list[str] = []
     first_of: dict[type, tuple[int, str]] = {}
     for token in _TOKEN.finditer(text):
         if not token.lastgroup:
@@ -52,7 +53,8 @@ def parse_literal(text: str, names: bool) -> Polynomial:
         elif not (token["close"] and expected and expected.pop() == token["close"]):
             raise LineError(
                 line,
-                f"expected 'sites: weight' within braces, as in {{(0, 1): 0.5}}, not {quoted(token[0])}",
+                f"expected 'sites: weight' within braces, as in {{(0, 1): 0.5}}, "
+                f"not {quoted(token[0])}",
             )
     if expected:
         raise LineError(line, f"a closing {expected[-1]!r} is missing: the file is truncated")
@@ -73,7 +75,7 @@ def _sites(
     parts = _PART.findall(inner) if listed else [inner]
     if len(parts) > MAX_ORDER:
         raise LineError(line, f"a term of {len(parts):,} spins is past the limit of {MAX_ORDER}")
-    sites = []
+    sites: list[int | str] = []
     for part in parts:
         if listed and part[0] in "\"'":
             sites.append(_unquoted(part, line))
@@ -137,7 +139,8 @@ def _parse_chook(text: str) -> Polynomial:
                 raise ValueError
         except (TypeError, LookupError, ValueError, OverflowError):
             raise ValueError(
-                f'term {number} needs a finite weight "w" and a list of sites "ids", not {quoted(str(term))}'
+                f'term {number} needs a finite weight "w" and a list of sites "ids", '
+                f"not {quoted(str(term))}"
             ) from None
         result.weights.append(float(weight))
     return result

@@ -82,6 +82,7 @@ def encode(value: Any, named: bool = True) -> dict[str, Any]:
         estimates = {name: astuple(estimate) for name, estimate in value.estimates.items()}
         parts = {"model": encode(value.model), "estimates": estimates, "progress": progress}
         return {"kind": "run", **vars(value), **parts}
+    content: dict[str, Any]
     if isinstance(value, Machine):
         content = {
             "kind": "dbm" if isinstance(value, DBM) else "rbm",
@@ -129,7 +130,7 @@ def _decode(content: dict[str, Any]) -> Any:
         )
     labels = None if content["labels"] is None else _tuples(content["labels"])
     if kind == "hamiltonian":
-        groups = [*content["groups"], ([[]], content["constant"])]
+        groups: list[Any] = [*content["groups"], ([[]], content["constant"])]
         hamiltonian = Hamiltonian.from_arrays(
             groups, content["n_spins"], labels=labels, positions=content["positions"]
         )

@@ -172,7 +172,8 @@ def _refuse_lookalikes(rows: list[Row]) -> None:
     if pairs and len({cells[0] for _, cells in rows}) < len(rows):
         raise LineError(
             rows[0][0],
-            f"this looks like edges with no weights rather than a list of fields; add weights, or {fix}",
+            "this looks like edges with no weights rather than a list of fields; add weights, "
+            f"or {fix}",
         )
 
 

@@ -34,7 +34,8 @@ def engine_type(backend: str, device: torch.device) -> type[Engine]:
     if backend == "triton":
         if device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
             raise ValueError(
-                f"the triton backend needs a CUDA device, not {device}; use device 'cuda', or backend 'auto'"
+                f"the triton backend needs a CUDA device, not {device}; use device 'cuda', "
+                "or backend 'auto'"
             )
         if not importlib.util.find_spec("triton"):
             raise ValueError("Triton is not installed; pip install triton, or use backend 'auto'")

@@ -81,7 +81,10 @@ class Comparison:
     def _divergence(self, value: float, error: float) -> str:
         if self.exact:
             return f"{value:.3g} nats (exact)"
-        return f"{Estimate(value, error)} nats (estimated{'' if self.converged else ', NOT converged'})"
+        return (
+            f"{Estimate(value, error)} nats "
+            f"(estimated{'' if self.converged else ', NOT converged'})"
+        )
 
     def __repr__(self) -> str:
         shown = (lambda value: f"{value.mean:.6g}") if self.exact else str

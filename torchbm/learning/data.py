@@ -36,7 +36,10 @@ class Samples(Dataset):
         return self.spins[index]
 
     def __repr__(self) -> str:
-        return f"Samples(shape={list(self.spins.shape)}, tau={self.tau:.3g}, thinning={self.thinning}, converged={self.converged})"
+        return (
+            f"Samples(shape={list(self.spins.shape)}, tau={self.tau:.3g}, "
+            f"thinning={self.thinning}, converged={self.converged})"
+        )
 
 
 def dataset(
@@ -114,7 +117,8 @@ def training_spins(data: Any, n_visible: int, units: str) -> Tensor:
         raise ValueError("the data is empty; training needs at least one sample")
     if values.ndim != 2 or values.shape[1] != n_visible:
         raise ValueError(
-            f"the data has shape {list(values.shape)}, but a machine of this width needs [samples, {n_visible}]"
+            f"the data has shape {list(values.shape)}, "
+            f"but a machine of this width needs [samples, {n_visible}]"
         )
     if bool(values.isnan().any()):
         raise ValueError(

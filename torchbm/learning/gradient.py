@@ -1,4 +1,4 @@
-"""Estimators of the gradient of the negative log-likelihood: <dF> on the data, less on the model."""
+"""The gradient of the negative log-likelihood: <dF> on the data, less <dF> on the model."""
 
 from __future__ import annotations
 

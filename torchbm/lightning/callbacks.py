@@ -68,7 +68,7 @@ class _Periodic(EitherCallback):
 
 
 class _OfChains(_Periodic):
-    """Watches a `SamplingModule`; or the `sampler` given here or on the module, which it runs itself.
+    """Watches a `SamplingModule`, or runs the `sampler` given here or set on the module.
 
     It starts from the module's `state` if there is one, and never changes that.
     """
@@ -91,7 +91,8 @@ class _OfChains(_Periodic):
         sampler = self.sampler or getattr(module, "sampler", None)
         if not isinstance(sampler, Sampler):
             raise ValueError(
-                f"{type(self).__name__} needs a sampler: pass it one, or set self.sampler in your module"
+                f"{type(self).__name__} needs a sampler: pass it one, "
+                "or set self.sampler in your module"
             )
         if self.sampler is None and isinstance(getattr(module, "state", None), State):
             return sampler, module.state
@@ -151,7 +152,7 @@ class ClusterLogger(_OfChains):
 
 
 class SpinImageLogger(_OfChains):
-    """The first four chains on the model's lattice: one layer of it in 3D, a grid if it has none."""
+    """Four chains on the model's lattice: one layer of it in 3D, a grid if it has none."""
 
     _picture: Picture | None = None
 
@@ -269,6 +270,7 @@ def _subjects(callback: Any, module: Any, given: dict[str, Any]) -> list[Any]:
     for name, value in found.items():
         if value is None:
             raise ValueError(
-                f"{type(callback).__name__} needs a {name}: pass it one, or set self.{name} in your module"
+                f"{type(callback).__name__} needs a {name}: pass it one, "
+                f"or set self.{name} in your module"
             )
     return list(found.values())

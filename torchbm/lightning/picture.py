@@ -39,7 +39,7 @@ class Picture:
         self._site = np.append(sites, -1)[nearest]
 
     def draw(self, spins: Tensor) -> np.ndarray:
-        """Chains two by two, as [height, width, 3]. A vector's hue is its angle in the first plane."""
+        """Chains two by two, as [height, width, 3]. A vector's angle sets its hue."""
         values = spins.cpu().numpy()
         if values.ndim == 3 and values.shape[2] > 1:
             phases = 2 * np.pi * np.arange(3) / 3

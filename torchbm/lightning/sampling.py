@@ -57,7 +57,7 @@ class SamplingModule(pl.LightningModule):
         self._per_batch = sweeps_per_batch and checks.whole_number(
             sweeps_per_batch, "sweeps_per_batch", 1
         )
-        self._path, self._seconds = checkpoint and Path(checkpoint), checkpoint_seconds
+        self._path, self._seconds = Path(checkpoint) if checkpoint else None, checkpoint_seconds
         self._restored: Run | None = None
         self._run: Run | None = None
 
@@ -75,7 +75,7 @@ class SamplingModule(pl.LightningModule):
         return _SaveOnInterrupt()
 
     def on_fit_start(self) -> None:
-        ranks, path = Ranks.current(self.trainer.world_size > 1), self._path or None
+        ranks, path = Ranks.current(self.trainer.world_size > 1), self._path
         model, _, sampler = self._subject
         device = None if isinstance(model, Sampler) or isinstance(sampler, Sampler) else self.device
         built, reason = build_sampler(*self._subject, device=device, **self._settings)

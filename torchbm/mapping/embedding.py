@@ -50,7 +50,7 @@ class Embedding:
         self._slots = torch.from_numpy(slots % (len(self.terms) + 1)).to(device)
 
     def couplings(self, spins: Tensor, axis: Tensor, projection: Tensor) -> Tensor:
-        """[terms, chains], for `spins` [components, n_spins, chains] and `axis` [components, chains]."""
+        """[terms, chains]. `spins` and `axis` have components first and chains last."""
         parts = []
         if self._has_field:
             parts.append((self._field.unsqueeze(1) * axis).sum(0) * projection.abs())

@@ -46,7 +46,7 @@ def transform(
     dtype: torch.dtype = torch.float64,
     device: Any = None,
 ) -> Machine:
-    """The machine with free energy `beta * hamiltonian.energy`: an RBM up to order 3, else a DBM."""
+    """The machine whose free energy is beta E: an RBM up to order 3, else a DBM."""
     kind: Any = RBM if require_hamiltonian(hamiltonian).order <= 3 else DBM
     return kind.from_hamiltonian(
         hamiltonian, beta, virtual_coupling=virtual_coupling, dtype=dtype, device=device

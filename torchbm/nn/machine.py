@@ -83,7 +83,8 @@ class Machine(nn.Module):
         """b + v W [batch, n_hidden], for `visible` [batch, n_visible] of the machine's dtype."""
         if self.edges is None:
             return torch.addmm(self.hidden_bias, visible, self.weight)
-        return sparse_field(self.hidden_bias, visible, *self.edges.unbind(), self.weight)
+        sites, units = self.edges.unbind()
+        return sparse_field(self.hidden_bias, visible, sites, units, self.weight)
 
     def dense_weight(self) -> Tensor:
         """W as a matrix [n_visible, n_hidden]."""

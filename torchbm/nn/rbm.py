@@ -121,7 +121,7 @@ class RBM(Machine):
         return cls._from_tensors(tensors)
 
     def to_dense(self, *, units: str = "spin") -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Copies of the weight, visible bias, hidden bias and offset, as `from_dense` takes them."""
+        """Copies of the weight, the two biases and the offset, as `from_dense` takes them."""
         parts = (self.dense_weight(), self.visible_bias, self.hidden_bias, self.offset)
         w, a, b, c = (part.detach().clone() for part in parts)
         if checks.one_of(units, "units", UNITS) == "binary":
@@ -137,7 +137,7 @@ class RBM(Machine):
         layer = HiddenLayer(self._connections().numpy(), self.n_visible, self.n_hidden)
         values = (self.visible_bias, self.hidden_bias, self.weight.flatten())
         fields, couplings, constant = layer.weigh(*(value[:, None] for value in values))
-        groups = [
+        groups: list[tuple[Any, Any]] = [
             (torch.arange(self.n_hidden)[:, None], fields[:, 0]),
             (layer.pairs, couplings[:, 0]),
             ([[]], constant - self.offset),

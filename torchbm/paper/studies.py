@@ -83,8 +83,9 @@ def transition(ratio: float, effort: Effort, seed: int, folder: Path) -> Scan:
 
 
 def autocorrelation_times(ratio: float, fit: BinderFit, effort: Effort, seed: int) -> Rows:
-    """Tau of |m| at the fitted Tc, from states that the cluster sampler has brought to equilibrium."""
-    rows, beta = [], 1 / fit.critical_temperature.mean
+    """Tau of |m| at the fitted Tc, from states that cluster updates have equilibrated."""
+    rows: Rows = []
+    beta = 1 / fit.critical_temperature.mean
     for name, sizes in effort.tau_sizes.items():
         for size in sizes:
             model = models.kagome(size, ratio)

@@ -44,7 +44,7 @@ class Gibbs(IsingSampler):
         if not isinstance(rbm, RBM) or rbm.edges is not None:
             return super()._advance(state, sweeps, watch)
         # A dense machine is faster by matrix products.
-        if not bool(sum(parameter.sum() for parameter in rbm.parameters()).isfinite()):
+        if not (rbm.weight.sum() + rbm.visible_bias.sum() + rbm.hidden_bias.sum()).isfinite():
             self._refresh()  # raises, and names the cause
         visible, stream = self._batch(state)[0].narrow(1, 0, self.n_spins), state.stream
         trace = self._engine.empty_trace(state.chains, sweeps, watch)

@@ -118,9 +118,9 @@ class _Pilot:
             self.state, seen = self.sampler.measure(self.state, missing, never, False)
             order = seen.abs_magnetization if self.symmetric else seen.magnetization
             self.series = np.concatenate([self.series, torch.stack([seen.energy, order]).cpu()], 1)
-        energy, order = (integrated_tau(series[sweeps // 4 :]) for series in self.series)
+        energy, magnetization = (integrated_tau(series[sweeps // 4 :]) for series in self.series)
         frozen = math.isnan(energy) and not self.sampler.is_flat
-        self.tau = math.inf if frozen else float(np.nanmax([0.5, energy, order]))
+        self.tau = math.inf if frozen else float(np.nanmax([0.5, energy, magnetization]))
         self.resolved = _RESOLVED * self.tau <= 0.75 * sweeps
 
     @property

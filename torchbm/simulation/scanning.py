@@ -98,11 +98,11 @@ def scan(
     """
     if not callable(model):
         raise TypeError("model must be a function of the size, such as tb.models.square")
-    shared = None if isinstance(temperatures, Mapping) else _checked(temperatures)
-    grid = {
-        checks.whole_number(size, "a size", 1): shared or _checked(temperatures[size])
-        for size in sizes
-    }  # type: ignore[index]
+    sizes = [checks.whole_number(size, "a size", 1) for size in sizes]
+    if isinstance(temperatures, Mapping):
+        grid = {size: _checked(temperatures.get(size, ())) for size in sizes}
+    else:
+        grid = dict.fromkeys(sizes, _checked(temperatures))
     if not grid:
         raise ValueError("a scan needs at least one size")
     settings = {key: options[key] for key in ("backend", "device", "clamp") if key in options}

@@ -136,9 +136,9 @@ def _sum_of_spins(n_spins: int, spins: Pointer) -> Lanes:
 
 
 class Draws(NamedTuple):
-    count: int
+    n_rows: int
     n_blocks: int
-    values: Pointer  # [count, blocks] vectors
+    values: Pointer  # [rows, blocks] vectors
 
 
 class Source(NamedTuple):
@@ -150,7 +150,7 @@ def fill_uniform(requests: Pointer, sources: Pointer, _: int, tick: int) -> None
     draws, source = requests[0], sources[0]
     for index in range(draws.n_blocks):
         generator = seeded(source.seed, source.chains[index], tick, 0)
-        for row in range(draws.count):
+        for row in range(draws.n_rows):
             word, generator = next_word(generator)
             value = (convert(convert(word, uint64), float64) + 0.5) * 2.0**-32
             draws.values[row * draws.n_blocks + index] = value

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# pip's own byte-compiling takes minutes for modules that are never imported.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+
+.PHONY: run test lint bench
+
+run: .venv/.run
+	$(BIN)/torchbm $(ARGS)
+
+test: .venv/.test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.bench
+	set -e; for name in $(or $(ARGS),sweeps scaling algorithms learning); do \
+		$(BIN)/python benchmarks/$$name.py; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# Set-up ends with a tiny job, which compiles the kernels for this processor.
+.venv/.run: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	$(BIN)/torchbm --size 2 --steps 200 --beta 0.1 --logdir .venv/first-run > /dev/null
+	touch $@
+
+.venv/.test .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable ".[$*]"
+	touch $@

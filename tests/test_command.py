@@ -1,0 +1,136 @@
+import json
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import truth
+
+import torchbm as tb
+from torchbm.cli import parser
+from torchbm.cli.main import main
+from torchbm.cli.subject import MODELS
+from torchbm.paper import studies
+
+TERMS = {(0, 1, 2): -1.0, (0, 3): 0.5, (1, 2, 3, 4): 0.25, (4,): -1.0}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    tb.write(tb.Hamiltonian(TERMS, labels=["=a", "b", "c", "d", "e"]), "instance.csv")
+
+    def command(words, status=0):
+        assert main(words.split()) == status
+        printed = capsys.readouterr()
+        return (
+            printed.err
+            if status == 2
+            else json.loads(printed.out)
+            if "--json" in words
+            else printed.out
+        )
+
+    return command
+
+
+def test_the_main_job(run):
+    result = run("--json")
+    cluster, local = (one["observables"] for one in result["runs"])
+    assert result["machine"] == {"kind": "RBM", "visible": 1728, "hidden": 1152, "deep": 0}
+    assert result["verification"]["passed"]
+    assert all(one["converged"] and one["backend"] == "numba" for one in result["runs"])
+    for found in (cluster, local):  # the reference value has an error of its own
+        assert abs(found["binder"]["mean"] - 0.612) < truth.BOUND * np.hypot(
+            found["binder"]["error"], 0.001
+        )
+    assert cluster["abs_magnetization"]["tau"] == pytest.approx(3.9, rel=0.2)
+    assert local["abs_magnetization"]["tau"] == pytest.approx(104, rel=0.3)
+    assert len(list(Path(result["folder"]).glob("*/events*"))) == 2
+
+
+def test_a_file_is_described_sampled_and_never_overwritten(run):
+    text = run("sample instance.csv --beta 0.7 --sampler metropolis")
+    assert (
+        "form csv, E = +sum w prod(s)" in text
+        and "5 spins; terms: 1 of order 1, 1 of order 2" in text
+    )
+    result = run("sample instance.csv --beta 0.7 --sampler metropolis --json")
+    (found,) = result["runs"]
+    exact = truth.probabilities(TERMS, 5, 0.7) @ truth.energies(TERMS, truth.states(5))
+    assert truth.distance(tb.Estimate(**found["observables"]["total_energy"]), exact) < truth.BOUND
+    assert found["lowest_state"]["labels"][0] == "=a" and len(list(Path("logs").iterdir())) == 2
+    assert '"\'=a"' in Path(result["folder"], "lowest-state.csv").read_text()
+    assert "chains=64, not 8" in run(
+        "sample instance.csv --beta 0.7 --sampler metropolis --chains 8 --resume "
+        f"{result['folder']}",
+        2,
+    )
+
+
+def test_map_verify_and_export(run):
+    assert run("map instance.csv --beta 0.5 -o machine.tbm --json")["machine"]["kind"] == "DBM"
+    assert "exact" in run("verify instance.csv --beta 0.5 --machine machine.tbm")
+    assert "NOT exact" in run("verify instance.csv --beta 0.6 --machine machine.tbm", 1)
+    run("export instance.csv --beta 0.5 -o pairs.coo")
+    assert tb.read("pairs.coo").order == 2
+    assert tb.log_partition(tb.read("pairs.coo"), 1).mean == pytest.approx(
+        truth.log_z(TERMS, 5, 0.5)
+    )
+    assert "already exists" in run("export instance.csv -o pairs.coo", 2)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_built_in_model(model, run):
+    assert run(f"verify {model} --size 3 --json")["verification"]["passed"]
+
+
+def test_scan(run):
+    result = run(
+        "scan square --sizes 4 8 --temperatures 2:2.6:4 --sampler swendsen-wang --chains 16 --json"
+    )
+    assert len(result["rows"]) == 8 and 2.1 < result["fit"]["critical_temperature"]["mean"] < 2.4
+    assert {"scan.csv", "scan.png"} < {path.name for path in Path(result["folder"]).iterdir()}
+
+
+def test_reproduce_on_tiny_lattices(run, monkeypatch):
+    effort = studies.Effort(
+        (0.1, 0.5), (6, 10), 1000, dict.fromkeys(studies.ALGORITHMS, (2, 3)), 80
+    )
+    monkeypatch.setattr(studies, "QUICK", effort)
+    result = run("reproduce --quick --json")
+    assert (
+        result["partition_error"] < 1e-12 and len(list(Path(result["folder"]).glob("*.png"))) == 4
+    )
+    # The transfer matrix gives 2.14122 and 2.09039; lattices this small are off by about 0.01.
+    found = [fit["critical_temperature"]["mean"] for fit in result["boundary"].values()]
+    assert found == pytest.approx([2.14122, 2.09039], abs=0.025)
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("sample --beta -1", "negative"),
+        ("sample -T 0", "above zero"),
+        ("sample --sampler wolff", "unknown sampler"),
+        ("sample --backend jax", "unknown backend"),
+        ("sample --steps many", "--steps"),
+        ("sample square --size 1", "too small"),
+        ("sample square --three-spin 1", "--three-spin is for"),
+        ("sample instance.csv --size 4", "--size is for"),
+        ("sample --resume nowhere", "cannot resume"),
+        ("missing.txt", "neither a file nor a built-in model"),
+        ("map kagome --three-spin nan", "finite"),
+        ("map random-p-spin --order 7 --single-layer", "DBM"),
+        ("scan square --sizes 4 --temperatures 1:2", "LOW:HIGH:COUNT"),
+    ],
+)
+def test_bad_input_is_one_line(words, cause, run):
+    printed = run(words, 2)
+    assert printed.count("\n") == 1 and cause in printed and not list(Path().glob("logs/*"))
+
+
+def test_the_examples_in_the_help_parse():
+    for name, (_, examples) in parser._COMMANDS.items():
+        for example in examples:
+            assert parser.parse(shlex.split(example)[1:]).command.__name__ == f"{name}_command"

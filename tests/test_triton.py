@@ -1,0 +1,60 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from truth import DEVICE, on
+
+import torchbm as tb
+from torchbm.kernels import backends
+from torchbm.samplers.names import named_sampler
+
+pytest.importorskip("triton")
+from torchbm.kernels.triton_backend import engine, kernels
+
+
+@pytest.mark.parametrize("kind", ["symmetry-cluster+metropolis", "conditional-cluster", "gibbs"])
+def test_same_bonds_labels_and_chains_as_the_torch_backend(kind):
+    h = tb.models.kagome(3, 0.4)
+    ours, theirs = (named_sampler(kind, h, 0.45, **on(backend)) for backend in ("triton", "torch"))
+    state = theirs.step(theirs.init(range(3, 10), seed=2**40 + 1), 2)
+    assert torch.equal(ours.step(state).spins, theirs.step(state).spins)
+    if kind != "gibbs":
+        assert torch.equal(*(s._engine.labels(state.visible, state.stream) for s in (ours, theirs)))
+
+
+def test_every_kernel_compiles_for_ampere_and_hopper():
+    environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
+    command = [sys.executable, Path(__file__).with_name("compile_triton.py"), "80", "90"]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    names = [
+        name for name, value in vars(kernels).items() if hasattr(value, "fn") and name[0] != "_"
+    ]
+    assert len(names) == 6
+    assert set(done.stdout.splitlines()) == {f"{name} {gpu}" for name in names for gpu in (80, 90)}
+
+
+def broken(*_, **__):
+    raise RuntimeError("no compiler")
+
+
+@pytest.mark.parametrize(
+    ("launch", "cause"), [(broken, "failed to build"), (lambda *_, **__: None, "disagree")]
+)
+def test_auto_falls_back_with_a_warning(launch, cause, monkeypatch):
+    monkeypatch.setattr(engine, "launch", launch)
+    with pytest.warns(UserWarning, match=cause):
+        assert backends.checked_triton.__wrapped__(torch.device(DEVICE)).name == "torch"
+
+
+def test_auto_takes_kernels_that_agree():
+    assert backends.checked_triton(torch.device(DEVICE)).name == "triton"
+
+
+def test_triton_on_a_cpu_is_refused(monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    with pytest.raises(ValueError, match="needs a CUDA device"):
+        tb.samplers.Metropolis(tb.models.square(3), 1, backend="triton")
