@@ -56,9 +56,10 @@ def final_states(sampler, expected):
     move and yet keep exact; `test_energies` shows that they also get there by themselves.
     """
     if sampler.backend == "numba" or DEVICE == "cuda":
-        return sampler.step(
-            sampler.init(CHAINS, seed=1), 30 if "tempering" in sampler.name else 400
-        ).spins
+        # Clusters on deep spins are slow: tau is in the hundreds with a ghost spin.
+        slow = sampler.model.order > 3 and sampler.name.endswith("swendsen-wang")
+        sweeps = (30 if "tempering" in sampler.name else 300) * (8 if slow else 1)
+        return sampler.step(sampler.init(CHAINS, seed=1), sweeps).spins
     start = sampler.init(CHAINS, 1, truth.draw(expected, CHAINS))
     if "tempering" in sampler.name:
         h = sampler.model

@@ -69,6 +69,15 @@ def test_a_title_is_not_passed_over_in_silence(title, read):
         assert read(title + body, warnings="always").terms() == EXPECTED
 
 
+def test_a_row_that_may_have_lost_its_weight_is_pointed_out(read):
+    with pytest.warns(tb.ReadWarning, match="line 3 alone is one cell short"):
+        read("0 1 0.5\n1 2 0.5\n0 2", warnings="always")
+
+
+def test_names_under_a_header_in_any_column_order(read):
+    assert read("weight,i,j\n0.5,ann,bob\n").terms() == {(0, 1): -0.5}
+
+
 def test_labels_are_kept_and_sorted(read):
     h = read("10 1000000000000 1\n9 9 2\n")
     assert h.labels == (9, 10, 10**12) and h.terms() == {(0,): -2, (1, 2): -1}
@@ -139,6 +148,10 @@ def test_uai_tables_have_the_last_variable_fastest(read):
         ("i,j,error,weight\n0,1,2,0.5\n", "line 1.*'error'"),
         ("2\n0 1 1\n1 2 1\n", "line 1.*count"),
         ("0 1\n0 2\n1 2\n", "no weights"),
+        ("i,j\n0,1\n1,2\n", "line 1.*no weight column"),
+        ("0,1,#DIV/0!\n1,2,0.5\n", "line 1.*not a number"),
+        ("a,b,1\nb,c,2\nTotal,,3\n", "line 3.*total"),
+        ("i,j,weight,note\n0,1,0.5,x\n", "line 1.*'note'"),
         ("4 3\n1 2 1\n2 3 -1\n", "line 1.*promises 3.*truncated"),
         ("4 8 0\n1 2 1\n2 3 -1\n", "line 1.*promises 8"),
         ("4 2\n1 2 1\n2 9 -1\n", "line 3.*out of range"),

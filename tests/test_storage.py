@@ -101,13 +101,19 @@ def test_nothing_is_overwritten_by_accident(tmp_path):
     assert tb.load(tmp_path / "a.tbm") == MODEL
 
 
+@pytest.fixture(autouse=True)
+def short_chunks(monkeypatch):
+    """So that a run this small has places at which to stop."""
+    monkeypatch.setattr(Simulation, "chunk", 9)
+
+
 def interrupt_after(calls, monkeypatch):
     advance, count = Simulation.advance, iter(range(10**6))
 
     def interrupted(self, sweeps):
         if next(count) == calls:
             raise KeyboardInterrupt
-        advance(self, min(sweeps, 9))
+        advance(self, sweeps)
 
     monkeypatch.setattr(Simulation, "advance", interrupted)
 

@@ -10,5 +10,5 @@ __version__ = "0.1.0"
 
 def versions() -> dict[str, str]:
     loaded = [name for name in ("torch", "numpy", "numba", "triton") if name in sys.modules]
-    libraries = {name: str(sys.modules[name].__version__) for name in loaded}
+    libraries: dict[str, str] = {name: str(sys.modules[name].__version__) for name in loaded}
     return {"torchbm": __version__, "python": platform.python_version(), **libraries}

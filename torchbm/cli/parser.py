@@ -58,7 +58,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     }
     parser = _Parser(
         prog="torchbm",
-        description="Map Ising models with many-spin terms to exact Boltzmann machines, and sample them.\n"
+        description="Map many-spin Ising models to exact Boltzmann machines, and sample them.\n"
         "Results go to standard output, and progress to standard error.",
         epilog=_examples([line for _, lines in _COMMANDS.values() for line in lines]),
         **style,

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 from torchbm.io.text import LineError, is_number, quoted
 
-_COMMENT = re.compile(r"""["']?(?:#|%|//)""")
-_TRAILING_COMMENT = re.compile(r"""[\s,;](?:#|//)[^"]*$""")
+# A spreadsheet's error values, such as #DIV/0!, are broken cells and not comments.
+_HASH = r"#(?!N/A|[A-Z/0]+[!?])"
+_COMMENT = re.compile(rf"""["']?(?:{_HASH}|%|//)""")
+_TRAILING_COMMENT = re.compile(rf"""[\s,;](?:{_HASH}|//)[^"]*$""")
 _DECIMAL_COMMA = re.compile(r"[^,]*\s[+-]?[0-9]+,[0-9]+(?:[eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 

@@ -28,20 +28,15 @@ def below_titles(rows: list[Row], notes: list[str], names: bool) -> list[Row]:
         ),
         len(rows),
     )
-    header = next(
-        (
-            at
-            for at, (_, cells) in enumerate(rows[: first + 5])
-            if _weight_column(cells) is not None
-        ),
-        None,
-    )
-    if (
-        header is not None
-        and header >= first
-        and any(_looks_numeric(c) and len(c) > 1 for _, c in rows[:header])
-    ):
-        header = None
+    header = None
+    for at, (number, cells) in enumerate(rows[:50]):
+        if _looks_numeric(cells) and len(cells) > 1:
+            break
+        if _weight_column(cells) is not None:
+            header = at
+            break
+        if len(cells) > 1 and at == first - 1 and all(map(_SITE.fullmatch, cells)):
+            raise LineError(number, "this header names no weight column; call that one 'weight'")
     titles = rows[: first if header is None else header]
     notes += [
         f"line {number} was taken for a title: {quoted(' '.join(cells))}"
@@ -73,7 +68,8 @@ def _weight_column(cells: list[str]) -> int | None:
     if named and any(_SITE.fullmatch(cell) for at, cell in enumerate(cells) if at != named[-1]):
         return named[-1]
     sites = all(_SITE.fullmatch(cell) for cell in cells[:-1] if cell)
-    return len(cells) - 1 if sites and cells[-1].lower() in ("j", "q", "jij", "j_ij") else None
+    coupling = cells[-1].lower() in ("j", "q", "jij", "j_ij") and cells[-2].lower() != "i"
+    return len(cells) - 1 if sites and coupling else None
 
 
 def _by_header(header: Row, rows: list[Row]) -> list[Row]:

@@ -58,7 +58,9 @@ def to_bqm(model: Hamiltonian | Machine, vartype: Any = "SPIN") -> dimod.BinaryQ
     weights = _weights(model, labels, vartype)
     linear = {label: weights[label,] for label in labels}
     quadratic = {term: weight for term, weight in weights.items() if len(term) == 2}
-    return dimod.BinaryQuadraticModel(linear, quadratic, weights.get((), 0.0), vartype)
+    converted = dimod.BinaryQuadraticModel(linear, {}, weights.get((), 0.0), vartype)
+    converted.add_quadratic_from(quadratic)  # afterwards, so that the variables keep their order
+    return converted
 
 
 def _weights(

@@ -34,6 +34,7 @@ def parse_term_list(text: str, form: str, decimal: str | None, names: bool) -> P
             result.form = "coo" if form == "auto" else form
         else:
             _refuse_lookalikes(rows)
+            _note_lost_weight(rows, result.notes)
     if result.form == "qbsolv":
         result.variables = result.variables or "binary"
     if not rows and not n_spins:
@@ -166,6 +167,13 @@ def _refuse_lookalikes(rows: list[Row]) -> None:
             raise LineError(
                 rows[0][0], f"this looks like a count rather than a constant; remove it, or {fix}"
             )
+    if len(rows) > 1 and [cell.lower() for cell in rows[-1][1][:-1] if cell] in (
+        ["total"],
+        ["sum"],
+    ):
+        raise LineError(
+            rows[-1][0], f"this looks like a total rather than a field; remove it, or {fix}"
+        )
     pairs = len(rows) > 2 and all(
         len(c) == 2 and c[0].isdigit() and c[1].isdigit() for _, c in rows
     )
@@ -175,6 +183,19 @@ def _refuse_lookalikes(rows: list[Row]) -> None:
             "this looks like edges with no weights rather than a list of fields; add weights, "
             f"or {fix}",
         )
+
+
+def _note_lost_weight(rows: list[Row], notes: list[str]) -> None:
+    """A row that lost its weight is a valid shorter term, so it can only be pointed out."""
+    width = max((len(cells) for _, cells in rows), default=0)
+    short = [row for row in rows if len(row[1]) < width]
+    if len(short) != 1 or len(short[0][1]) != width - 1:
+        return
+    number, last = short[0][0], short[0][1][-1]
+    if any(last in cells[:-1] for _, cells in rows) and not all(
+        INTEGER.fullmatch(cells[-1]) for _, cells in rows
+    ):
+        notes.append(f"line {number} alone is one cell short, so its {last} was read as the weight")
 
 
 def _declared_sites(n_spins: int, rows: list[Row], terms: list[tuple[Any, ...]]) -> range:

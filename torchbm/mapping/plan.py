@@ -15,7 +15,7 @@ from torchbm.mapping.identities import decoration, precise_sum, star_triangle
 from torchbm.mapping.signs import cancelling_signs
 from torchbm.mapping.splitting import Piece, Split
 
-VIRTUAL_COUPLING = 1.5
+VIRTUAL_COUPLING = 1.25  # chains mix best near here: weights diverge at 1, and stiffen above
 _NEGLIGIBLE = 1e-200  # below this, a virtual coupling might round to |M| itself
 
 

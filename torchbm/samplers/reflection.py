@@ -57,6 +57,10 @@ class Reflection(Sampler):
         self.model, self.beta, self.name = model, checks.inverse_temperature(beta), sampler
         self.n_spins = checks.whole_number(model.n_spins, "the number of spins", 1)
         self.device, self.options = checks.usable_device(device), {}
+        strength = float(model.field.norm())
+        self._direction = (
+            model.field / strength if strength else torch.eye(1, model.components)[0]
+        ).to(self.device, torch.float64)
         engine = engine_type(backend, self.device)
         parts = parts_of(sampler, list(_RECIPES))
         self._embedding = Embedding(model, self.device)
@@ -97,9 +101,8 @@ class Reflection(Sampler):
             energies.append(self.model._energy(spins))
             states.append(spins)
         stacked, energy = torch.stack(states), torch.stack(energies)
-        moment, direction = stacked.mean(2), self.model.field.clone()
-        direction[0] += self.reverses_magnetization
-        along = (moment * (direction / direction.norm())[:, None].to(self.device)).sum(1)
+        moment = stacked.mean(2)
+        along = (moment * self._direction.unsqueeze(1)).sum(1)
         kept = stacked.permute(0, 3, 2, 1)
         seen = Measured(energy, along, moment.norm(dim=1), kept, *lowest_of(energy, kept, below))
         return State(spins.permute(2, 1, 0), stream), seen

@@ -85,7 +85,7 @@ def tabulate(
 
     kind = np.zeros(sums.n_rows, np.int64)
     for column in (size_at * (LEVELS + 1) + radix).T[: place.max(initial=0) + 1]:
-        kind = np.unique(kind * (column.max() + 1) + column, return_inverse=True)[1]
+        kind = np.unique(kind * (column.max(initial=0) + 1) + column, return_inverse=True)[1]
     example = np.unique(kind, return_index=True)[1]
     radices = radix[example, :, None]
     negative = np.arange(LEVELS) // worth[example, :, None] % radices

@@ -4,11 +4,13 @@ A launch never reads a spin that it writes, so only the forest and the cluster t
 between programs. The comments at the atomics say why any order gives the same result.
 """
 
+from typing import TypeAlias
+
 import triton
 import triton.language as tl
 
-Array = tl.tensor
-Number = tl.tensor
+Array: TypeAlias = tl.tensor
+Number: TypeAlias = tl.tensor
 _jit = triton.jit(
     do_not_specialize=["first", "stop", "n_chains", "n_columns", "seed", "tick", "n_nodes"]
 )
