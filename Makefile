@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # pip's own byte-compiling takes minutes for modules that are never imported.
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+# So Python must be free to cache the ones that are.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test lint bench
 

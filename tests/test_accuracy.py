@@ -70,7 +70,8 @@ def final_states(sampler, expected):
             start,
             latent={**start.latent, "replicas": torch.tensor(np.stack(rungs, 1)).to(torch.int8)},
         )
-    spins = sampler.step(start, 10 if sampler.backend == "torch" else 2).spins
+    sticky = sampler.model.order > 3 and sampler.options.get("fields") == "ghost"
+    spins = sampler.step(start, 10 if sampler.backend == "torch" or sticky else 2).spins
     assert (spins != start.spins).any(1).double().mean() > 0.1
     return spins
 

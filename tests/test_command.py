@@ -94,9 +94,7 @@ def test_scan(run):
 
 
 def test_reproduce_on_tiny_lattices(run, monkeypatch):
-    effort = studies.Effort(
-        (0.1, 0.5), (6, 10), 1000, dict.fromkeys(studies.ALGORITHMS, (2, 3)), 80
-    )
+    effort = studies.Effort((0.1, 0.5), (6, 10), 1000, (2, 3), 80)
     monkeypatch.setattr(studies, "QUICK", effort)
     result = run("reproduce --quick --json")
     assert (

@@ -139,7 +139,7 @@ def test_uai_tables_have_the_last_variable_fastest(read):
         ("0 1 0.5\n1 2 NaN\n", "line 2.*finite"),
         ("0 1 0.5\n1 2 1e999\n", "line 2.*finite"),
         ("0 1 0.5\n1 l 2\n2 3 1\n", "line 2.*is a name"),
-        ("0 1 0.5\n1 2 1\nTotal 1.5\n", "line 3.*is a name"),
+        ("0 1 0.5\n1 2 1\nMean 1.5\n", "line 3.*is a name"),
         ("0 1 0.5\n1 2.5 2\n", "line 2.*whole number"),
         ("0 1 0,5\n1 2 1,5\n", "line 1.*decimal mark or a separator"),
         ("0;1;0,5\n1;2;1.5\n", "line 2.*mix decimal"),

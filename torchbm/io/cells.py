@@ -47,9 +47,8 @@ def split_table(text: str, decimal: str | None) -> Table:
 
 def _find_separator(lines: list[tuple[int, str]], decimal: str | None) -> str:
     # Titles and headers are poor witnesses, so listen to the lines that end in a digit.
-    sample = [
-        (n, line) for n, line in lines[:200] + lines[-200:] if line.rstrip('\t,;" ')[-1:].isdigit()
-    ]
+    sample = lines[:200] + lines[-200:]
+    sample = [(n, line) for n, line in sample if line.rstrip('\t,;" ')[-1:].isdigit()] or sample
     bare = [re.sub(r'"[^"]*"', "x", line).strip() for _, line in sample]
     with_sites = [line for line in bare if re.search(r"[\s,;|]", line)]
 

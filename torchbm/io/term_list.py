@@ -160,7 +160,7 @@ def _below_count_header(rows: list[Row], result: Polynomial) -> tuple[list[Row],
 
 def _refuse_lookalikes(rows: list[Row]) -> None:
     """Layouts that would read as a term list, but probably are not one."""
-    fix = "if it really is, set form to 'terms'"
+    fix = "if it is not, set form to 'terms'"
     if len(rows) > 1 and len(rows[0][1]) == 1 and rows[0][1][0].isdigit():
         sites = {cell for _, cells in rows for cell in cells[:-1]}
         if rows[0][1][0] in (str(len(rows) - 1), str(len(sites))):

@@ -95,8 +95,9 @@ class Engine(ABC):
 
     @property
     def first_cluster(self) -> int | None:
-        """The position of the first cluster move, if there is one."""
-        return next((i for i, move in enumerate(self.moves) if isinstance(move, Cluster)), None)
+        """The position of the first cluster move that is not an exchange, if there is one."""
+        plain = (isinstance(move, Cluster) and not len(move.images) for move in self.moves)
+        return next((position for position, found in enumerate(plain) if found), None)
 
     def cluster_sizes(self, spins: Tensor, stream: Stream) -> Tensor:
         """The size of each node's cluster [chains, nodes], without the anchor."""

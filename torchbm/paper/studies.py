@@ -15,6 +15,7 @@ from torchbm.analysis import BinderFit, exponential_tau, fit_dynamic_exponent, i
 from torchbm.analysis.estimates import Estimate
 from torchbm.analysis.partition import log_partition
 from torchbm.samplers import SymmetryCluster
+from torchbm.samplers.names import named_sampler
 from torchbm.simulation.sampling import sample
 from torchbm.simulation.scanning import Scan, scan
 
@@ -28,6 +29,7 @@ ALGORITHMS = {
 # The regular part of the susceptibility shifts U by L^-(2 - eta) in the 2D Ising class.
 CORRECTION = 7 / 4
 _CHAINS = 32
+_MOST_COST = 9e10  # modelled nanoseconds for one tau; a slow algorithm stops at a smaller size
 
 
 @dataclass(frozen=True)
@@ -35,23 +37,14 @@ class Effort:
     ratios: tuple[float, ...]
     sizes: tuple[int, ...]
     steps: int
-    tau_sizes: dict[str, tuple[int, ...]]
+    tau_sizes: tuple[int, ...]
     length_in_taus: int
 
 
 FULL = Effort(
-    (0.0, 0.05, 0.1, 0.2, 0.5),
-    (12, 18, 24, 36),
-    6000,
-    {
-        "metropolis": (6, 9, 12, 18, 24, 36),
-        "gibbs": (6, 9, 12, 18),
-        "swendsen-wang": (6, 9, 12, 18, 24, 36),
-        "symmetry-cluster": (6, 9, 12, 18, 24, 36, 48, 96),
-    },
-    200,
+    (0.0, 0.05, 0.1, 0.2, 0.5), (12, 18, 24, 36), 6000, (6, 9, 12, 18, 24, 36, 48, 96), 150
 )
-QUICK = Effort((0.1, 0.5), (8, 12, 16), 2000, dict.fromkeys(ALGORITHMS, (4, 6, 8)), 100)
+QUICK = Effort((0.1, 0.5), (8, 12, 16), 2000, (4, 6, 8), 100)
 
 
 def transition(ratio: float, effort: Effort, seed: int, folder: Path) -> Scan:
@@ -86,28 +79,22 @@ def autocorrelation_times(ratio: float, fit: BinderFit, effort: Effort, seed: in
     """Tau of |m| at the fitted Tc, from states that cluster updates have equilibrated."""
     rows: Rows = []
     beta = 1 / fit.critical_temperature.mean
-    for name, sizes in effort.tau_sizes.items():
-        for size in sizes:
+    for name in ALGORITHMS:
+        own: Rows = []
+        for size in effort.tau_sizes:
             model = models.kagome(size, ratio)
+            sampler, steps = (
+                named_sampler(name, model, beta),
+                int(effort.length_in_taus * _expected_tau(own, size)),
+            )
+            if steps * _CHAINS * sampler.cost > _MOST_COST:
+                break
             settler = SymmetryCluster(model, beta)
             start = settler.step(settler.init(_CHAINS, seed), 300).spins
-            options: dict[str, Any] = {
-                "chains": _CHAINS,
-                "warmup": 0,
-                "seed": seed + 1,
-                "start": start,
-            }
-            # A size's tau is at most the last one's, times the square of their ratio and a margin.
-            expected = (
-                rows[-1]["tau"]
-                * (size / rows[-1]["size"]) ** (2.2 if name != "symmetry-cluster" else 0.6)
-                if size != sizes[0]
-                else 60
-            )
-            run = sample(model, beta, name, steps=int(effort.length_in_taus * expected), **options)
+            run = sample(sampler, chains=_CHAINS, steps=steps, warmup=0, seed=seed + 1, start=start)
             series = run.series["abs_magnetization"]
             parts = [integrated_tau(part) for part in series.chunk(8, dim=1)]
-            rows.append(
+            own.append(
                 {
                     "ratio": ratio,
                     "sampler": name,
@@ -118,7 +105,16 @@ def autocorrelation_times(ratio: float, fit: BinderFit, effort: Effort, seed: in
                     "converged": run.converged,
                 }
             )
+        rows += own
     return rows
+
+
+def _expected_tau(smaller: Rows, size: int) -> float:
+    """From the smaller sizes, to set a run's length."""
+    if not smaller:
+        return 60
+    z = dynamic_exponent(smaller).mean if len(smaller) > 2 else 2.2
+    return smaller[-1]["tau"] * (size / smaller[-1]["size"]) ** max(z, 0.5)
 
 
 def dynamic_exponent(rows: Rows) -> Estimate:

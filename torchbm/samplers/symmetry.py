@@ -20,11 +20,11 @@ from torchbm.symmetry import Symmetry
 
 
 class SymmetryCluster(IsingSampler):
-    """Swendsen-Wang, then clusters that trade places with their images under an involution.
+    """Swendsen-Wang between two moves in which clusters trade places with their mirror images.
 
     Fields drop out of the exchange, so it frees the clusters that they pin. It works on the
     hidden layer alone where that is pairwise. The option `symmetries` replaces the model's own:
-    at least one must be an involution, and the others move its centre about.
+    at least one must be its own inverse, and the others move its centre about.
     """
 
     name = "symmetry-cluster"
@@ -57,8 +57,6 @@ class SymmetryCluster(IsingSampler):
             )
         space = hidden or lift
         images, negated = map(np.stack, zip(*pool, strict=True))
-        moves = [
-            cluster_move(space.terms, space.free),
-            exchange_move(space.terms, space.free, images, negated),
-        ]
+        exchange = exchange_move(space.terms, space.free, images, negated)
+        moves = [exchange, cluster_move(space.terms, space.free), exchange]
         return hidden.recipe(moves) if hidden else lift.then(Recipe.direct(moves))
