@@ -48,11 +48,13 @@ def auto(files: list[str]) -> None:
             for r, beta in KAGOME_BETA.items()
         },
         "Baxter-Wu 24², Tc": (models.baxter_wu(24), SQUARE_BETA),
-        "plaquette 6³, β=0.45": (models.plaquette(6, dimensions=3), 0.45),
+        # The second is at the first-order transition of a lattice this small.
+        **{f"plaquette 6³, β={b}": (models.plaquette(6, dimensions=3), b) for b in (0.2, 0.25)},
         "±J glass 16², β=1.2": (glass, 1.2),
         **{f"{Path(file).name}, β=1": (tb.read(file), 1.0) for file in files},
     }
     rows = []
+    build_sampler(models.kagome(4, 0.3), 0.4, "auto")  # compile
     for title, (h, beta) in cases.items():
         seconds, (chosen, _) = timed(lambda: build_sampler(h, beta, "auto"))  # noqa: B023
         start = chosen.step(

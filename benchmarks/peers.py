@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -156,18 +155,20 @@ def thrml(hamiltonian: tb.Hamiltonian, beta: float, chains: int) -> Sweeper:
         specification, [SpinGibbsConditional() for _ in classes], factors, []
     )
 
-    @partial(jax.jit, static_argnums=2)
-    def advance(keys: Any, states: Any, sweeps: int) -> Any:
-        schedule = th.SamplingSchedule(sweeps, 1, 1)
-        return jax.vmap(
-            lambda key, state: th.sample_states(
-                key, program, schedule, state, [], [th.Block(nodes)]
-            )
-        )(keys, states)
+    def chain(key: Any, state: Any, sweeps: Any) -> Any:
+        def two_sweeps(number: Any, state: Any) -> Any:
+            own, schedule = jax.random.fold_in(key, number), th.SamplingSchedule(2, 1, 1)
+            found = th.sample_states(own, program, schedule, state, [], specification.free_blocks)
+            return [part[0] for part in found]
+
+        return jax.lax.fori_loop(0, sweeps // 2, two_sweeps, state)
+
+    advance = jax.jit(jax.vmap(chain, (0, 0, None)))
 
     def run(start: np.ndarray, sweeps: int) -> np.ndarray:
-        keys = jax.random.split(jax.random.key(1), chains)
-        found = advance(keys, [start[:, sites] > 0 for sites in classes], sweeps)[0]
-        return _energies(hamiltonian, 2 * np.asarray(found[:, 0], np.int8) - 1)
+        keys, spins = jax.random.split(jax.random.key(1), chains), np.empty_like(start)
+        found = advance(keys, [start[:, sites] > 0 for sites in classes], sweeps)
+        spins[:, np.concatenate(classes)] = 2 * np.concatenate(found, axis=1) - 1
+        return _energies(hamiltonian, spins)
 
     return run

@@ -46,11 +46,10 @@ def measure(
     """Nanoseconds for each spin and sweep, the seconds of set-up, and the function itself."""
     building, run = timed(lambda: build(hamiltonian, beta, len(start)))
     first = timed(lambda: run(start, 2))[0]
-    short, sweeps = fastest(lambda: run(start, 2), 2), max(8, 400 // len(start))
+    short, sweeps = fastest(lambda: run(start, 2), 2), max(6, 512 // len(start))
     while True:
-        run(start, sweeps)  # a new length may be compiled anew
         extra = fastest(lambda: run(start, sweeps), 2) - short  # noqa: B023
-        if extra > max(0.15, short):
+        if extra > max(0.3, short / 2):
             return extra / ((sweeps - 2) * start.size) * 1e9, building + first, run
         sweeps *= 3
 
@@ -82,7 +81,7 @@ def compare(
     )
     show(
         f"{title} (ns per spin and sweep)",
-        ["Program", *(f"{n} chains" for n in CHAINS), "Set-up (s)", "Energy"],
+        ["Program", *(f"{n} chain{'s' * (n > 1)}" for n in CHAINS), "Set-up (s)", "Energy"],
         rows,
     )
     return {name: values[CHAINS.index(64)] for name, values in times.items()}

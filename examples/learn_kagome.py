@@ -28,7 +28,7 @@ for order in (2, 3):
     shares = [found.couplings[order].recovered for found in history.values()]
     left.semilogx(list(history), shares, "o-", markersize=4, label=f"{order}-spin couplings")
 left.set(xlabel="update", ylabel="share of the true couplings")
-left.legend(frameon=False)
+left.legend(frameon=False, loc=(0.02, 0.15))
 triples = final.couplings[3]
 right.plot(triples.learned, ".", label="learned")
 right.plot(

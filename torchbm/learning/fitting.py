@@ -80,6 +80,11 @@ def fit(
     return machine
 
 
+def adam_for(machine: Machine, rate: float) -> torch.optim.Adam:
+    """Without momentum: the chains already lag behind the weights, and more lag oscillates."""
+    return torch.optim.Adam(machine.parameters(), rate, betas=(0.0, 0.999), fused=True)
+
+
 def checked_rate(learning_rate: float | None) -> float:
     rate = checks.finite_number(0.02 if learning_rate is None else learning_rate, "learning_rate")
     if rate <= 0:
@@ -96,7 +101,7 @@ def _adam(
     seed: int,
     after_update: Callable[[], bool],
 ) -> None:
-    optimizer = torch.optim.Adam(gradient.machine.parameters(), rate, fused=True)
+    optimizer = adam_for(gradient.machine, rate)
     generator = torch.Generator().manual_seed(checks.random_seed(seed))
     for update in range(updates):
         optimizer.param_groups[0]["lr"] = rate * (1 + math.cos(math.pi * update / updates)) / 2

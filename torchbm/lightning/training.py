@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from torchbm import checks
 from torchbm.learning.data import Samples, training_spins
-from torchbm.learning.fitting import checked_rate
+from torchbm.learning.fitting import adam_for, checked_rate
 from torchbm.learning.gradient import Gradient
 from torchbm.lightning.base import from_checkpoint, to_checkpoint
 from torchbm.nn import Machine
@@ -48,7 +48,7 @@ class TrainingModule(pl.LightningModule):
         self._restored: list[Any] = []
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.machine.parameters(), self.learning_rate)
+        return adam_for(self.machine, self.learning_rate)
 
     def train_dataloader(self) -> DataLoader:
         if self._spins is None:
