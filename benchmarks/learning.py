@@ -23,7 +23,7 @@ import torchbm as tb
 from torchbm.analysis.enumeration import all_energies, all_free_energies
 from torchbm.sklearn import from_sklearn
 
-HIDDEN, BATCH, PATIENCE = 32, 256, 15.0
+HIDDEN, BATCH, PATIENCE = 32, 256, 10.0
 Check = Callable[[Callable[[], tb.RBM]], bool]
 
 
@@ -59,6 +59,8 @@ def rbms(rate: float, spins: torch.Tensor, done: Check) -> None:
         model.init_chains(BATCH),
         torch.optim.SGD(model.parameters(), rate, maximize=True),
     )
+    for parameter in model.parameters():
+        parameter.grad = torch.zeros_like(parameter)
     while True:
         for number, batch in enumerate(bits.split(BATCH)):
             optimizer.zero_grad(set_to_none=False)

@@ -29,7 +29,7 @@ def sweep_time(
 ) -> float:
     """Nanoseconds for each spin and sweep."""
     sampler = named_sampler(name, h, beta, **settings)
-    sweeps = max(8, int(work / (chains * h.n_spins)))
+    sweeps = max(16, int(work / (chains * h.n_spins)))
     state = sampler.step(sampler.init(chains, start="ordered"), sweeps)
     return fastest(lambda: sampler.step(state, sweeps), 2) / (sweeps * chains * h.n_spins) * 1e9
 
@@ -125,7 +125,7 @@ def overheads() -> None:
 
     from torchbm.lightning import SamplingModule, default_callbacks
 
-    logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
+    logging.disable(logging.INFO)
     warnings.simplefilter("ignore")
     h, rows = tb.models.kagome(36, 0.1), []
 

@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -60,7 +61,11 @@ def test_a_killed_and_then_interrupted_command_resumes_bit_for_bit(tmp_path):
 
     def stop_once_past(sweeps, how, *more):
         command = [sys.executable, "-m", "torchbm", *more[:1], *words.split(), *more[1:]]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        # A job in the background inherits an ignored Ctrl-C.
+        listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+        with subprocess.Popen(
+            command, stdout=subprocess.PIPE, text=True, preexec_fn=listen
+        ) as process:
             while process.poll() is None:
                 paths = list(tmp_path.glob("*/*.tbm"))
                 if paths and tb.load(paths[0]).progress.sweeps > sweeps:

@@ -281,6 +281,11 @@ def without_squares(sites: np.ndarray) -> Iterable[tuple[np.ndarray, np.ndarray]
     for column in range(1, sites.shape[1]):
         square = kept[:, column - 1] & (sites[:, column] == sites[:, column - 1])
         kept[square, column - 1 : column + 1] = False
+    return kept_by_order(sites, kept)
+
+
+def kept_by_order(sites: np.ndarray, kept: np.ndarray) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+    """For each length, the `kept` sites of the rows that have it, and those rows' numbers."""
     orders = kept.sum(axis=1)
     for order in np.flatnonzero(np.bincount(orders)):
         chosen = np.flatnonzero(orders == order)

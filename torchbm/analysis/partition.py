@@ -49,11 +49,9 @@ def log_partition(
     if isinstance(model, Machine):
         model = in_double(model)
         narrow = is_narrow(model, 8)
-        if (
-            method != "ais"
-            and (value := _by_smaller_layer(model, _FEW_SPINS if narrow else MAX_ENUMERATED))
-            is not None
-        ):
+        # Enumerating a wide layer takes minutes, so only "exact" goes to the limit.
+        limit = _FEW_SPINS if narrow else MAX_ENUMERATED if method == "exact" else _FEW_SPINS + 4
+        if method != "ais" and (value := _by_smaller_layer(model, limit)) is not None:
             return Estimate(value, 0.0)
         model = effective_hamiltonian(model) if narrow else model.extended()
     if method != "ais":

@@ -6,7 +6,7 @@ import csv
 import re
 from typing import NamedTuple
 
-from torchbm.io.text import LineError, is_number, quoted
+from torchbm.io.text import LineError, quoted
 
 # A spreadsheet's error values, such as #DIV/0!, are broken cells and not comments.
 _HASH = r"#(?!N/A|[A-Z/0]+[!?])"
@@ -30,7 +30,9 @@ def split_table(text: str, decimal: str | None) -> Table:
     comments, separator = [], None
     for number, whole in enumerate(text.split("\n"), 1):
         line = whole.rstrip()
-        if _COMMENT.match(line.lstrip()):
+        if line[:1].isdigit() and "#" not in line and "//" not in line:  # nearly every line
+            lines.append((number, line))
+        elif _COMMENT.match(line.lstrip()):
             comments.append((number, line))
         elif not lines and (declared := re.fullmatch(r'"?sep=(.)"?', whole, re.I)):
             separator = declared[1]  # a spreadsheet's own hint
@@ -76,17 +78,19 @@ def _find_separator(lines: list[tuple[int, str]], decimal: str | None) -> str:
 
 
 def _cells(line: str, separator: str, number: int) -> list[str]:
+    if not separator and '"' not in line:
+        return line.split()
     if '"' in line:
         try:
             source = line if separator else line.strip().replace("\t", " ")
             cells = next(csv.reader([source], delimiter=separator or " ", skipinitialspace=True))
         except csv.Error as error:
             raise LineError(number, str(error)) from None
-    elif separator and (separator in line or is_number(line.strip())):
+    elif separator in line:
         cells = line.split(separator)
     else:
         return line.split()
-    cells = [cell.strip() for cell in cells]
+    cells = list(map(str.strip, cells))
     while cells and not cells[-1]:
         cells.pop()
     return cells

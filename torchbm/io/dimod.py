@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from torchbm.hamiltonian import Hamiltonian
-from torchbm.io.polynomial import Polynomial, expand_products, sorted_labels
+from torchbm.io.polynomial import Polynomial, expand_products
 from torchbm.nn import Machine
 
 try:
@@ -25,10 +25,10 @@ def from_dimod(model: Any) -> Hamiltonian:
         raise TypeError(
             f"expected a BinaryPolynomial or BinaryQuadraticModel, not {type(model).__name__}"
         )
-    polynomial = Polynomial("dimod", list(terms), list(terms.values()))
-    return polynomial.hamiltonian(
-        model.vartype is dimod.BINARY, labels=sorted_labels(model.variables)
-    )
+    polynomial = Polynomial("dimod")
+    for term, weight in terms.items():
+        polynomial.add(term, weight)
+    return polynomial.hamiltonian(model.vartype is dimod.BINARY)
 
 
 def to_polynomial(hamiltonian: Hamiltonian, vartype: Any = "SPIN") -> dimod.BinaryPolynomial:

@@ -43,8 +43,7 @@ def parse_literal(text: str, names: bool) -> Polynomial:
                 raise LineError(
                     line, f"the weight {quoted(value)} has a comma; use a decimal point"
                 )
-            result.terms.append(_sites(key, line, names, first_of))
-            result.weights.append(to_weight(value, line))
+            result.add(_sites(key, line, names, first_of), to_weight(value, line))
             result.form = result.form if key[0] == '"' else "python"
         elif token["open"]:
             expected.append(_CLOSERS[token["open"]])
@@ -58,7 +57,7 @@ def parse_literal(text: str, names: bool) -> Polynomial:
             )
     if expected:
         raise LineError(line, f"a closing {expected[-1]!r} is missing: the file is truncated")
-    if not result.terms:
+    if not result.weights:
         raise ValueError("found no terms; expected entries such as {(0, 1): 0.5}")
     refuse_mixed_labels(first_of)
     return result
@@ -131,7 +130,7 @@ def _parse_chook(text: str) -> Polynomial:
                 or not isinstance(sites, list)
             ):
                 raise ValueError
-            result.terms.append(tuple(to_label(str(site).strip(), 0) for site in sites))
+            result.add([to_label(str(site).strip(), 0) for site in sites], float(weight))
             if not all(
                 isinstance(site, int | float | str) and site is not True and site is not False
                 for site in sites
@@ -142,7 +141,6 @@ def _parse_chook(text: str) -> Polynomial:
                 f'term {number} needs a finite weight "w" and a list of sites "ids", '
                 f"not {quoted(str(term))}"
             ) from None
-        result.weights.append(float(weight))
     return result
 
 

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from torchbm.hamiltonian import Hamiltonian
+from torchbm.hamiltonian import Hamiltonian, kept_by_order
+from torchbm.kernels.terms import Terms, starts
 
 MAX_BINARY_ORDER = 20
 MAX_EXPANDED_TERMS = 2 * 10**7
@@ -19,46 +20,53 @@ MAX_DECLARED_SPINS = 10**7
 
 @dataclass
 class Polynomial:
-    """E = +sum of `weights` times the products of `terms`."""
+    """E = +sum of `weights` times products, which take `orders` of the `factors` in turn."""
 
     form: str
-    terms: list[tuple[Any, ...]] = field(default_factory=list)
+    factors: list[Any] = field(default_factory=list)
+    orders: list[int] = field(default_factory=list)
     weights: list[float] = field(default_factory=list)
     declared: Iterable[Hashable] = ()  # variables that exist even if no term has them
     variables: str | None = None  # "spin" or "binary", if the source says
     notes: list[str] = field(default_factory=list)  # what was left out or guessed
 
-    def hamiltonian(
-        self, binary: bool, sign: int = 1, labels: list[Any] | None = None
-    ) -> Hamiltonian:
-        """A binary 1 becomes the spin +1. Labels are sorted, unless they are given."""
-        if labels is None:
-            labels = sorted_labels({*self.declared, *itertools.chain.from_iterable(self.terms)})
-        index = {label: site for site, label in enumerate(labels)}
-        by_order: dict[int, tuple[list[Any], list[float]]] = defaultdict(lambda: ([], []))
-        for term, weight in zip(self.terms, self.weights, strict=True):
+    def add(self, term: Collection[Any], weight: float) -> None:
+        self.factors += term
+        self.orders.append(len(term))
+        self.weights.append(weight)
+
+    def hamiltonian(self, binary: bool, sign: int = 1) -> Hamiltonian:
+        """The labels are sorted, and a binary 1 becomes the spin +1."""
+        labels, sites = _numbered([*self.factors, *self.declared])
+        terms = Terms(len(labels), starts(np.array(self.orders, np.int64)), sites)
+        couplings, groups = -sign * np.array(self.weights, np.float64), []
+        for chosen, rows in terms.by_order():
+            rows = np.sort(rows, axis=1)
+            kept = np.ones(rows.shape, bool)
             # x * x = x for binary variables, and by convention "i i w" is a field for spins.
-            once = binary or (len(term) == 2 and term[0] == term[1])
-            factors = set(term) if once else term
-            names, weights = by_order[len(factors)]
-            names += factors
-            weights.append(weight)
-        groups = [
-            (
-                np.fromiter(map(index.__getitem__, names), np.int64).reshape(len(weights), order),
-                -sign * np.array(weights, np.float64),
-            )
-            for order, (names, weights) in by_order.items()
-        ]
-        return Hamiltonian.from_arrays(
-            expand_products(groups, 0.5, 0.5) if binary else groups, labels=labels
-        )
+            if binary or rows.shape[1] == 2:
+                kept[:, 1:] = rows[:, 1:] != rows[:, :-1]
+            groups += [(own, couplings[chosen[at]]) for own, at in kept_by_order(rows, kept)]
+        expanded = expand_products(groups, 0.5, 0.5) if binary else groups
+        return Hamiltonian.from_arrays(expanded, labels=labels)
 
 
-def sorted_labels(labels: Iterable[Any]) -> list[Any]:
+def _numbered(names: list[Any]) -> tuple[list[Any], np.ndarray]:
+    """The distinct names in order, and the place of each name among them."""
+    if set(map(type, names)) <= {int}:
+        with suppress(OverflowError):
+            distinct, sites = np.unique(np.array(names, np.int64), return_inverse=True)
+            return distinct.tolist(), sites
+    labels = _sorted_labels(set(names))
+    index = {label: site for site, label in enumerate(labels)}
+    return labels, np.fromiter(map(index.__getitem__, names), np.int64)
+
+
+def _sorted_labels(labels: set[Any]) -> list[Any]:
     """Numbers in order, then names."""
     try:
-        return sorted(labels, key=lambda label: (type(label) is not int, label))
+        numbers = sorted(label for label in labels if type(label) is int)
+        return numbers + sorted(label for label in labels if type(label) is not int)
     except TypeError:
         return sorted(labels, key=lambda label: (type(label).__name__, repr(label)))
 

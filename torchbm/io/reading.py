@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -60,6 +63,19 @@ def read(
     return reading.hamiltonian
 
 
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Millions of small lists hold no cycles, yet searching them would double the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_without_garbage_collection()
 def read_file(
     path: Any,
     form: str,

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import re
+from contextlib import suppress
 from typing import Any
 
 from torchbm.hamiltonian import MAX_ORDER
@@ -13,6 +15,7 @@ from torchbm.io.text import INTEGER, LineError, is_number, quoted, to_weight
 
 FORMS = ("terms", "csv", "gset", "dimacs", "coo", "qbsolv")
 _DIRECTIVE = re.compile(r"\W*(vartype|offset|form)\s*[=:]\s*(\S+?)[\s,;\"]*", re.I)
+_PLAIN = re.compile(r"[0-9.eE+-]*+")
 _SEVERAL = re.compile(r"[(\[][0-9\s,+-]*[)\]]|[+-]?[0-9]+(?:,?\s+[+-]?[0-9]+)+")
 
 
@@ -41,13 +44,24 @@ def parse_term_list(text: str, form: str, decimal: str | None, names: bool) -> P
         raise ValueError(
             "found no terms; each line should list sites and then a weight, as in '0 1 0.5'"
         )
-    check_decimal_marks([(number, cells[-1]) for number, cells in rows], table.separator, decimal)
-    result.weights += [to_weight(cells[-1], number) for number, cells in rows]
-    terms = _sites(rows, names, lists=bool(table.separator))
+    factors, orders = _sites(rows, names, lists=bool(table.separator))
+    result.weights += _weights(rows, table.separator, decimal)
     if n_spins is not None:
-        result.declared = _declared_sites(n_spins, rows, terms)
-    result.terms += terms
+        result.declared = _declared_sites(n_spins, rows, factors)
+    result.factors += factors
+    result.orders += orders
     return result
+
+
+def _weights(rows: list[Row], separator: str, decimal: str | None) -> list[float]:
+    last = [cells[-1] for _, cells in rows]
+    if separator != ";" and decimal != "," and _PLAIN.fullmatch("".join(last)):
+        with suppress(ValueError):  # the quick way; the slow one names any fault
+            if all(map(math.isfinite, weights := list(map(float, last)))):
+                return weights
+    numbered = [(number, cells[-1]) for number, cells in rows]
+    check_decimal_marks(numbered, separator, decimal)
+    return [to_weight(cell, number) for number, cell in numbered]
 
 
 def _follow_directives(table: Table, result: Polynomial) -> str:
@@ -58,8 +72,7 @@ def _follow_directives(table: Table, result: Polynomial) -> str:
             continue
         key, value = match[1].lower(), match[2].lower()
         if key == "offset":
-            result.terms.append(())
-            result.weights.append(to_weight(value, number))
+            result.add((), to_weight(value, number))
         elif key == "form":
             form = value if value in FORMS else form
         elif value in ("spin", "binary") and result.variables in (None, value):
@@ -187,35 +200,42 @@ def _refuse_lookalikes(rows: list[Row]) -> None:
 
 def _note_lost_weight(rows: list[Row], notes: list[str]) -> None:
     """A row that lost its weight is a valid shorter term, so it can only be pointed out."""
-    width = max((len(cells) for _, cells in rows), default=0)
-    short = [row for row in rows if len(row[1]) < width]
-    if len(short) != 1 or len(short[0][1]) != width - 1:
+    widths = [len(cells) for _, cells in rows]
+    width = max(widths, default=0)
+    if widths.count(width) != len(rows) - 1 or width - 1 not in widths:
         return
-    number, last = short[0][0], short[0][1][-1]
+    number, (*_, last) = rows[widths.index(width - 1)]
     if any(last in cells[:-1] for _, cells in rows) and not all(
         INTEGER.fullmatch(cells[-1]) for _, cells in rows
     ):
         notes.append(f"line {number} alone is one cell short, so its {last} was read as the weight")
 
 
-def _declared_sites(n_spins: int, rows: list[Row], terms: list[tuple[Any, ...]]) -> range:
+def _declared_sites(n_spins: int, rows: list[Row], factors: list[Any]) -> range:
     if n_spins > MAX_DECLARED_SPINS:
         raise ValueError(
             f"the header declares {n_spins:,} spins, past the limit of {MAX_DECLARED_SPINS:,}"
         )
-    base = 0 if any(0 in term for term in terms) else 1
+    base = 0 if 0 in factors else 1
     declared = range(base, base + n_spins)
-    for (number, _), term in zip(rows, terms, strict=True):
-        if not all(isinstance(site, int) and site in declared for site in term):
+    for position, site in enumerate(factors):
+        if not (isinstance(site, int) and site in declared):
             raise LineError(
-                number,
-                f"sites {term} are out of range: the header allows {base} to {base + n_spins - 1}. "
+                rows[min(position // 2, len(rows) - 1)][0],
+                f"site {site!r} is out of range: the header allows {base} to {base + n_spins - 1}. "
                 "If the first line is a term itself, set form to 'terms'",
             )
     return declared
 
 
-def _sites(rows: list[Row], names: bool, lists: bool) -> list[tuple[Any, ...]]:
+def _sites(rows: list[Row], names: bool, lists: bool) -> tuple[list[Any], list[int]]:
+    """All factors in a row, and how many each term has."""
+    flat = [cell for _, cells in rows for cell in cells[:-1] if cell]
+    orders = [len(cells) - 1 - cells.count("") for _, cells in rows]
+    if not names and max(orders, default=0) <= MAX_ORDER and max(map(len, flat), default=0) < 30:
+        digits = "".join(flat)
+        if digits.isascii() and digits.isdigit():  # nearly every large file
+            return list(map(int, flat)), orders
     known: dict[str, tuple[Any, ...]] = {"": ()}
     first_of: dict[type, tuple[int, str]] = {}
     terms = []
@@ -239,7 +259,7 @@ def _sites(rows: list[Row], names: bool, lists: bool) -> list[tuple[Any, ...]]:
             term += known[cell]
         terms.append(term)
     refuse_mixed_labels(first_of)
-    return terms
+    return [site for term in terms for site in term], list(map(len, terms))
 
 
 def to_label(cell: str, line: int) -> int | str:

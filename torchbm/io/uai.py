@@ -72,10 +72,12 @@ def parse_uai(text: str) -> Polynomial:
         weights = -walsh_transform(logs) / 2**order
         # What is left of an exact zero is rounding, and would cost units and time.
         weights[weights.abs() < 1e-15 * logs.abs().amax(1, keepdim=True)] = 0
-        for factor, mask in np.argwhere(weights.numpy()).tolist():
+        found = zip(
+            np.argwhere(weights.numpy()).tolist(), weights[weights != 0].tolist(), strict=True
+        )
+        for (factor, mask), weight in found:
             scope = factors[factor][0]
-            result.terms.append(tuple(scope[-1 - bit] for bit in range(order) if mask >> bit & 1))
-        result.weights += weights[weights != 0].tolist()
+            result.add([scope[-1 - bit] for bit in range(order) if mask >> bit & 1], weight)
     return result
 
 

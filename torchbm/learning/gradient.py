@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -46,7 +47,7 @@ class Gradient:
         self._limit = 50 + 10 * largest_weight(machine)
         self.state: State | None = None
         if method != "exact":
-            self.sampler = build_sampler(machine, None, sampler)[0]
+            self.sampler: Any = build_sampler(machine, None, sampler)[0]
             self.state = self.sampler.init(chains, seed, start="random")
         elif machine.n_visible > MAX_EXACT_SPINS:
             raise ValueError(
@@ -87,19 +88,16 @@ class Gradient:
 
     def _draw(self, data: Tensor) -> Tensor:
         assert self.state is not None
-        if self.method == "contrastive":
-            stream = self.state.stream
-            # Each rank's chains start at a number of their own, and so do its batches.
-            first = int(stream.chains[0]) // len(stream.chains) * len(data)
-            fresh = self.sampler.init(
-                range(first, first + len(data)),
-                (stream.seed + stream.tick * 0x9E3779B97F4A7C15) % 2**63,
-                data,
-            )
-            self.state = State(self.state.visible, stream.advanced(1), self.state.latent)
-            return self.sampler.step(fresh, self.sweeps).visible
-        self.state = self.sampler.step(self.state, self.sweeps)
-        return self.state.visible
+        if self.method == "persistent":
+            self.state = self.sampler.step(self.state, self.sweeps)
+            return self.state.visible
+        # Each rank's chains start at a number of their own, and so do its batches.
+        stream = self.state.stream
+        first = int(stream.chains[0]) // len(stream.chains) * len(data)
+        start = self.sampler._at(data, replace(stream, chains=first + torch.arange(len(data))))
+        end = self.sampler.step(start, self.sweeps)
+        self.state = replace(self.state, stream=replace(stream, tick=end.stream.tick))
+        return end.visible
 
     def _add(self, spins: Tensor, weights: Tensor) -> Tensor:
         """Add the gradient of sum(weights * F(spins)), and return that sum."""

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import importlib.util
 import io
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import pytorch_lightning as pl
@@ -17,7 +17,7 @@ from torchbm.io.storage import encode, load_from
 
 # The two Lightning packages each check that a callback is one of their own.
 _BASES: tuple[type, ...] = (pl.Callback,)
-if importlib.util.find_spec("lightning"):
+with suppress(ImportError):
     import lightning.pytorch
 
     _BASES += (lightning.pytorch.Callback,)

@@ -94,8 +94,9 @@ class Sampler(ABC):
         return state
 
     def sweeps_per_call(self, chains: int) -> int:
-        """How many sweeps take a fraction of a second."""
-        return max(1, int(_NANOSECONDS_PER_CALL / (max(4, chains) * self.cost)))
+        """A fraction of a second's worth. A large model gets more, to repay copying its spins."""
+        fitting = _NANOSECONDS_PER_CALL / (max(4, chains) * self.cost)
+        return max(1, int(fitting), min(16, int(16 * fitting)))
 
     @abstractmethod
     def measure(

@@ -38,6 +38,13 @@ class Gibbs(IsingSampler):
             blocks = [lift.hidden, np.concatenate([lift.free_visible, deep])]
         return lift.then(Recipe.direct([local_move(lift.terms, blocks)]))
 
+    def _at(self, spins: Tensor, stream: Stream) -> State:
+        """A state at the given spins [chains, n_spins], on an existing random stream."""
+        others = self._engine.n_spins - self.n_spins
+        units = torch.nn.functional.pad(spins.to(self.device, torch.int8), (0, others), value=1)
+        # An RBM's hidden units are the first thing that a sweep draws.
+        return (self._state if isinstance(self.model, RBM) else self._settled)(units, stream)
+
     @torch.no_grad()
     def _advance(self, state: State, sweeps: int, watch: Watch) -> tuple[State, Trace]:
         rbm = self.model

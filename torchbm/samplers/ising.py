@@ -16,7 +16,7 @@ from torch import Tensor
 from torchbm import checks
 from torchbm.hamiltonian import Hamiltonian
 from torchbm.kernels.backends import engine_type
-from torchbm.kernels.engine import Meter, Trace, Watch
+from torchbm.kernels.engine import Engine, Meter, Trace, Watch
 from torchbm.kernels.moves import local_move
 from torchbm.kernels.stream import Stream, random_spins
 from torchbm.kernels.terms import Terms
@@ -65,6 +65,8 @@ class IsingSampler(Sampler):
         self.options = self._checked_options(**options)
         if self.clamp:
             self.options["clamp"] = [[site, value.tolist()] for site, value in self.clamp.items()]
+            values = torch.stack(torch.broadcast_tensors(*self.clamp.values()), dim=-1)
+            self._held = torch.tensor(list(self.clamp)), values
         self._prepare()
 
     def _checked_options(self) -> dict[str, Any]:
@@ -131,7 +133,7 @@ class IsingSampler(Sampler):
 
     def __getstate__(self) -> dict[str, Any]:
         # Recipes hold closures, which cannot be pickled; they are rebuilt on arrival.
-        return {k: v for k, v in vars(self).items() if k not in ("_engine", "_weigh")}
+        return {k: v for k, v in vars(self).items() if k not in ("_engine", "_settler", "_weigh")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -155,6 +157,7 @@ class IsingSampler(Sampler):
         moves, self._weigh = self._recipe(self._target)
         self._engine = self._engine_type(moves, len(free), self.device)
         self._engine.load(self._weigh(self._columns()), fixed=not layers)
+        self._settler: Engine | None = None
         self._cost = modelled_cost(moves)
 
     def _scaled(self, *betas: float) -> Tensor:
@@ -199,27 +202,30 @@ class IsingSampler(Sampler):
         else:
             self._start_from(visible, checks.ising_spins(start, self.n_spins))
         self._hold(units, stream)
-        stream = stream.advanced(1)
-        if self._target.layers:
-            # Let the other layers settle, or the first sweep would wash out the visible start.
-            self._refresh()
-            _, hidden, deep = np.split(
-                np.arange(units.shape[1]), np.cumsum(self._target.layers)[:2]
-            )
-            engine = self._engine_type(
-                [local_move(self._target.terms, [hidden, deep])], units.shape[1], self.device
-            )
-            engine.load([self._scaled(1.0)])
-            units, stream = engine.run(units, stream, 3, Watch())[0], stream.advanced(3)
-        return self._state(units, stream)
+        return self._settled(units, stream.advanced(1))
+
+    def _settled(self, units: Tensor, stream: Stream) -> State:
+        """Let a machine's other layers follow the visible one, or a sweep would wash it out."""
+        if not self._target.layers:
+            return self._state(units, stream)
+        self._refresh()
+        if self._settler is None:
+            layers = np.split(np.arange(units.shape[1]), np.cumsum(self._target.layers)[:2])
+            move = local_move(self._target.terms, layers[1:])
+            self._settler = self._engine_type([move], units.shape[1], self.device)
+        self._settler.load([self._scaled(1.0)])
+        return self._state(self._settler.run(units, stream, 3, Watch())[0], stream.advanced(3))
 
     def _hold(self, units: Tensor, stream: Stream) -> None:
         """Write the clamped values into `units` [chains, ..., sites]."""
-        for site, value in self.clamp.items():
-            if value.ndim and int(stream.chains.max()) >= len(value):
-                raise ValueError(f"clamp has {len(value)} values for site {site}; give one a chain")
-            values = value[stream.chains] if value.ndim else value
-            units.select(-1, site).movedim(0, -1).copy_(values)
+        if not self.clamp:
+            return
+        sites, values = self._held
+        if values.ndim == 2:
+            if int(stream.chains.max()) >= len(values):
+                raise ValueError(f"clamp has values for {len(values)} chains; give one for each")
+            values = values[stream.chains].view(len(units), *[1] * (units.ndim - 2), -1)
+        units[..., sites] = values.to(units.device)
 
     def _state(self, units: Tensor, stream: Stream) -> State:
         visible, others = units.split([self.n_spins, units.shape[1] - self.n_spins], dim=1)
@@ -272,4 +278,6 @@ def _checked_clamp(clamp: Mapping[int, Any], n_spins: int) -> dict[int, Tensor]:
         checked[checks.whole_number(site, "a clamped site", 0, n_spins - 1)] = values.to(
             "cpu", torch.int8
         )
+    if len({len(values) for values in checked.values() if values.ndim}) > 1:
+        raise ValueError("clamp's values for single chains must be equally many at every site")
     return checked

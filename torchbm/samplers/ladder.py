@@ -31,4 +31,5 @@ def choose_ladder(
     length = np.concatenate([[0], np.cumsum(-np.diff(grid) * (density[1:] + density[:-1]) / 2)])
     gaps = min(int(np.ceil(length[-1])), MAX_RUNGS - 1)
     marks = np.linspace(0, min(length[-1], 1.5 * gaps), gaps + 1)
-    return [beta, *np.interp(marks[1:], length, grid).tolist()]
+    # Rounded, so that another processor's last bits do not make a stored run look foreign.
+    return [beta, *(float(f"{rung:.6g}") for rung in np.interp(marks[1:], length, grid))]

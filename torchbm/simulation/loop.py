@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchbm import checks
 from torchbm.analysis.run import Progress, Run, summarise
@@ -147,26 +146,19 @@ class Simulation:
         self.warmup, self.steps, self._result = self.warmup + dropped, 2 * self.steps, None
         return True
 
-    def series(self, stride: int = 1) -> dict[str, Tensor]:
-        """The series so far, of all ranks. All ranks call it."""
-        own = {
-            name: s[: self.measured : stride].clone() for name, s in self.recorder.series.items()
-        }
-        parts = self.ranks.gather(own)
-        return (
-            own
-            if len(parts) == 1
-            else {name: torch.cat([p[name] for p in parts], 1) for name in own}
-        )
-
     def result(self) -> Run:
         """The run so far, of all ranks. All ranks call it."""
         if self._result is not None:
             return self._result
-        sampler, series = self.sampler, self.series()
-        kept = self.recorder.configurations[: self.recorder.n_kept(self.measured)]
-        own = selected(self.progress, slice(None), torch.device("cpu"))
-        progresses, kept_parts = zip(*self.ranks.gather((own, kept.clone())), strict=True)
+        sampler, recorder = self.sampler, self.recorder
+        # Copies, because pickling a slice would send all the room that is still empty.
+        own = (
+            selected(self.progress, slice(None), torch.device("cpu")),
+            {name: values[: self.measured].clone() for name, values in recorder.series.items()},
+            recorder.configurations[: recorder.n_kept(self.measured)].clone(),
+        )
+        progresses, parts, kept_parts = zip(*self.ranks.gather(own), strict=True)
+        series = {name: torch.cat([part[name] for part in parts], dim=1) for name in parts[0]}
         progress = pooled(progresses, sampler.device)
         estimates: dict[str, Any] = {}
         problem = "the run stopped before its warm-up was over. Resume it."
