@@ -215,6 +215,10 @@ def test_what_is_written_reads_back(form, data, tmp_path_factory):
     assert back == h and list(back.labels) == labels
 
 
+def test_a_marked_name_above_numbered_sites_is_no_title(read):
+    assert read("'a 1.0\n0 1 'a 2.0\n").terms() == {(2,): -1, (0, 1, 2): -2}
+
+
 def test_labels_stay_text_in_a_spreadsheet(tmp_path):
     tb.write(tb.Hamiltonian({(0, 1): math.pi}, labels=["007", "=1+1"]), tmp_path / "model.csv")
     assert '"\'007","\'=1+1",-3.14' in (tmp_path / "model.csv").read_text()

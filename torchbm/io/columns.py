@@ -55,7 +55,8 @@ def _looks_numeric(cells: list[str]) -> bool:
     """A row that was meant as data, even if it is broken."""
     filled = list(filter(None, cells))
     if not _starts_with_number(filled):
-        return False
+        # An apostrophe marks a label as text.
+        return len(filled) > 1 and filled[0][0] == "'" and is_number(filled[-1])
     return is_number(filled[-1]) or (
         is_number(filled[0]) and (len(filled) <= 2 or is_number(filled[1]))
     )
