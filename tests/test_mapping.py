@@ -70,7 +70,7 @@ def test_star_weights_match_the_printed_formula_in_high_precision(scale):
     )
 
 
-@given(TERMS, st.sampled_from([0.0, 1.0]), st.sampled_from([1.01, 1.5, 4.0]))
+@given(TERMS, st.sampled_from([0.0, 1.0]), st.sampled_from([1.01, 1.25, 4.0]))
 def test_free_energy_is_beta_times_the_energy(terms, beta, virtual):
     h = tb.Hamiltonian(terms, 7)
     machine = tb.transform(h, beta, virtual_coupling=virtual)
