@@ -116,7 +116,7 @@ def annealing(_: list[str]) -> None:
 
 def vectors(_: list[str]) -> None:
     rows = []
-    for size, exchange in ((8, 0.0), (24, 0.0), (8, 0.05), (16, 0.05)):
+    for size, exchange in ((8, 0.0), (8, 0.05)):
         terms = {(pair,): 1.0 for pair in models.square(size).terms()}
         for face in models.plaquette(size).terms() if exchange else ():
             a, b, c, d = face  # sorted, so (a, b), (c, d) and (a, c), (b, d) are opposite sides
@@ -131,7 +131,7 @@ def vectors(_: list[str]) -> None:
             [size, exchange],
         )
         for sampler in samplers:
-            per_second, tau = rate(sampler, start, 1e10)
+            per_second, tau = rate(sampler, start, 1.2e9)
             row.append(f"{tau:.3g}, {per_second:.0f}/s" if per_second else f"over {tau:.0f}")
         rows.append(row)
     show(
