@@ -116,7 +116,7 @@ def annealing(_: list[str]) -> None:
 
 def vectors(_: list[str]) -> None:
     rows = []
-    for size, exchange in ((8, 0.0), (8, 0.05)):
+    for size, exchange in ((8, 0.0), (16, 0.0), (8, 0.05), (12, 0.05)):
         terms = {(pair,): 1.0 for pair in models.square(size).terms()}
         for face in models.plaquette(size).terms() if exchange else ():
             a, b, c, d = face  # sorted, so (a, b), (c, d) and (a, c), (b, d) are opposite sides
