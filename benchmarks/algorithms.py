@@ -126,10 +126,8 @@ def vectors(_: list[str]) -> None:
             named_sampler(name, h, 1 / 0.893)
             for name in ("metropolis", "swendsen-wang", "conditional-cluster")
         ]
-        start, row = (
-            samplers[2].step(samplers[2].init(32, start="ordered"), 400).spins,
-            [size, exchange],
-        )
+        start = samplers[2].step(samplers[2].init(32, start="ordered"), 400).spins
+        row = [size, exchange]
         for sampler in samplers:
             per_second, tau = rate(sampler, start, 1.2e9)
             row.append(f"{tau:.3g}, {per_second:.0f}/s" if per_second else f"over {tau:.0f}")
@@ -162,11 +160,9 @@ def mappings(_: list[str]) -> None:
     }
     rows = []
     for title, (h, beta) in cases.items():
-        paper, star, held = (
-            SwendsenWang(h, beta),
-            SwendsenWang(h, beta, mapping="star-square"),
-            named_sampler("conditional-cluster", h, beta),
-        )
+        paper = SwendsenWang(h, beta)
+        star = SwendsenWang(h, beta, mapping="star-square")
+        held = named_sampler("conditional-cluster", h, beta)
         start = held.step(held.init(16, start="random"), 500).spins
         found = [rate(sampler, start) for sampler in (paper, star, Cycle(paper, star), held)]
         rows.append(

@@ -31,10 +31,8 @@ def stepping(sampler: Any, chains: int, warmup: int = 20) -> Any:
 
 def tempering() -> None:
     h, betas = glass(tb.models.cubic(8)), np.linspace(1, 0.3, 32)
-    ladder, plain = (
-        named_sampler("tempering", h, 1.0, betas),
-        stepping(named_sampler("metropolis", h, 1.0), 64),
-    )
+    ladder = named_sampler("tempering", h, 1.0, betas)
+    plain = stepping(named_sampler("metropolis", h, 1.0), 64)
     cases = {
         "plain Metropolis, 64 chains": (lambda n: plain(32 * n), 64 * 32),
         "torchbm, 64 ladders": (stepping(ladder, 64), 64 * 32),

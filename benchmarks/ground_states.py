@@ -37,10 +37,8 @@ def planted(n: int, order: int, per_spin: int) -> tuple[tb.Hamiltonian, float]:
     """A hidden state breaks one term in ten, so linear algebra is no help. Its energy is the
     target.
     """
-    generator, sites = (
-        np.random.default_rng(0),
-        tb.models.random_p_spin(n, order, per_spin * n).groups[order].sites,
-    )
+    generator = np.random.default_rng(0)
+    sites = tb.models.random_p_spin(n, order, per_spin * n).groups[order].sites
     hidden = generator.choice([-1.0, 1.0], n)
     signs = np.where(np.arange(len(sites)) % 10 == 0, -1, 1)
     h = tb.Hamiltonian.from_arrays([(sites, signs * hidden[sites].prod(1))], n)
@@ -111,10 +109,8 @@ def best_time(run: Reads, target: float) -> tuple[float, bool]:
         if (reads := min(int(SECONDS / (pace * sweeps)), 2000)) < 3:
             break
         seconds, energies = timed(partial(run, reads, sweeps, sweeps))
-        share, each = (
-            float((energies <= target).mean()),
-            max(seconds - set_up, seconds / 2) / len(energies),
-        )
+        share = float((energies <= target).mean())
+        each = max(seconds - set_up, seconds / 2) / len(energies)
         pace = each / sweeps
         if share:
             own = each * (1 if share > 0.99 else math.log(0.01) / math.log1p(-share))

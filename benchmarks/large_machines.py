@@ -239,10 +239,8 @@ def couplings() -> None:
         seconds, module = timed(
             partial(fit, tb.IsingModule(candidates), data, method=method, sparsity="auto")
         )
-        scores, kept = (
-            ((module.couplings.detach() - values) / module.errors)[values != 0],
-            module.couplings != 0,
-        )
+        scores = ((module.couplings.detach() - values) / module.errors)[values != 0]
+        kept = module.couplings != 0
         rows.append(
             [
                 method,

@@ -39,10 +39,8 @@ def ours(method: str, spins: torch.Tensor, done: Check) -> None:
 
 
 def scikit_learn(rate: float, spins: torch.Tensor, done: Check) -> None:
-    model, batches = (
-        BernoulliRBM(HIDDEN, learning_rate=rate, batch_size=BATCH, random_state=0),
-        ((spins + 1) / 2).split(BATCH)[:-1],
-    )
+    model = BernoulliRBM(HIDDEN, learning_rate=rate, batch_size=BATCH, random_state=0)
+    batches = ((spins + 1) / 2).split(BATCH)[:-1]
     while True:
         for number, batch in enumerate(batches):
             model.partial_fit(batch.numpy())
@@ -55,10 +53,8 @@ def rbms(rate: float, spins: torch.Tensor, done: Check) -> None:
     torch.manual_seed(0)
     bits = (spins + 1) / 2
     model = BBRBM.init_parameters(HIDDEN, SimpleNamespace(data=bits), "cpu", torch.float32, 0.01)
-    chains, optimizer = (
-        model.init_chains(BATCH),
-        torch.optim.SGD(model.parameters(), rate, maximize=True),
-    )
+    chains = model.init_chains(BATCH)
+    optimizer = torch.optim.SGD(model.parameters(), rate, maximize=True)
     for parameter in model.parameters():
         parameter.grad = torch.zeros_like(parameter)
     while True:
@@ -107,10 +103,8 @@ def main() -> None:
     }
     rows = []
     for title, (h, beta, goal) in cases.items():
-        spins, log_p = (
-            tb.dataset(h, beta, 50_000, progress=False).spins,
-            (-beta * all_energies(h)).log_softmax(0),
-        )
+        spins = tb.dataset(h, beta, 50_000, progress=False).spins
+        log_p = (-beta * all_energies(h)).log_softmax(0)
         best = [
             min(race(train, spins, log_p, goal) for train in settings)
             for settings in programs.values()

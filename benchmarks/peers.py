@@ -191,10 +191,8 @@ def hamon_tempering(hamiltonian: tb.Hamiltonian, betas: np.ndarray) -> Callable[
     from torchbm.kernels.colouring import colour_classes
 
     nodes, (pairs, couplings) = [SpinNode() for _ in hamiltonian.labels], hamiltonian.groups[2]
-    edges, array = (
-        [(nodes[i], nodes[j]) for i, j in pairs.tolist()],
-        partial(jax.numpy.asarray, dtype="float32"),
-    )
+    edges = [(nodes[i], nodes[j]) for i, j in pairs.tolist()]
+    array = partial(jax.numpy.asarray, dtype="float32")
     model = IsingEBM(
         nodes, edges, array(np.zeros(len(nodes))), array(couplings.numpy()), array(1.0)
     )

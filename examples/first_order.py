@@ -19,7 +19,8 @@ left, right = figure.subplots(1, 2)
 peaks = []
 for size in sizes:
     h = tb.models.plaquette(size, dimensions=3)
-    faces, signs = h.groups[4].sites, np.random.default_rng(0).choice([-1.0, 1.0], h.n_spins)
+    faces = h.groups[4].sites
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], h.n_spins)
     disguised = tb.Hamiltonian.from_arrays([(faces, signs[faces].prod(1))])
     curve = tb.thermodynamics(
         disguised, [0.2, 0.28], "multicanonical", steps=200 if quick else "auto"

@@ -20,7 +20,8 @@ print(found)
 
 # The baseline is told which terms there are, so only the samples' noise limits it.
 direct = tb.fit(tb.IsingModule(h), data)
-triangles, true = h.groups[3].sites.numpy(), beta * h.groups[3].couplings.numpy()
+triangles = h.groups[3].sites.numpy()
+true = beta * h.groups[3].couplings.numpy()
 shares = {
     "dense RBM": found.couplings[3].learned[found.couplings[3].true != 0] / true,
     "couplings fitted directly": direct.couplings.detach().numpy()[-len(true) :] / true,

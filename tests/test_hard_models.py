@@ -173,10 +173,8 @@ def test_pairwise_forms_of_one_term(order, summed, least, sign):
 
 def test_pairwise_forms_of_terms_that_overlap():
     terms = truth.random_terms(6, [1, 2, 3, 3, 4, 4, 6], 2)
-    h, wanted = (
-        tb.Hamiltonian(terms, labels=[*"abcde", "added 0"]),
-        truth.energies(terms, truth.states(6)),
-    )
+    h = tb.Hamiltonian(terms, labels=[*"abcde", "added 0"])
+    wanted = truth.energies(terms, truth.states(6))
     for beta, reduce in ((None, lambda e: e.min(1)), (1.0, lambda e: -logsumexp(-e, axis=1))):
         form = tb.quadratize(h, beta)
         energies = truth.energies(form.terms(), truth.states(form.n_spins)).reshape(64, -1)

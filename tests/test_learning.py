@@ -165,11 +165,9 @@ def test_each_estimator_gives_the_exact_gradient(method, sampler, deep):
         else strong(4, 3)
     )
     data = torch.from_numpy(truth.draw(truth.probabilities({(0, 1): 1, (2,): -1}, 4, 1), 1024))
-    expected, gradient, found = (
-        exact_gradient(machine, data),
-        Gradient(machine, method, sampler, 20, 1024),
-        [],
-    )
+    expected = exact_gradient(machine, data)
+    gradient = Gradient(machine, method, sampler, 20, 1024)
+    found = []
     for _ in range(4):
         gradient(data)
         found.append(

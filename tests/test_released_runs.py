@@ -79,10 +79,8 @@ def test_a_scan(stored):
 
 
 def test_lightning(stored):
-    old, module = (
-        SamplingModule.load_from_checkpoint(stored / "sampling.ckpt").run,
-        SamplingModule(KAGOME, 0.4, **OPTIONS),
-    )
+    old = SamplingModule.load_from_checkpoint(stored / "sampling.ckpt").run
+    module = SamplingModule(KAGOME, 0.4, **OPTIONS)
     pl.Trainer(max_epochs=1, accelerator="cpu", **QUIET).fit(
         module, ckpt_path=stored / "sampling.ckpt"
     )

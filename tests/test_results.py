@@ -81,10 +81,8 @@ def test_series_are_those_of_the_kept_configurations(sampler, backend):
         **{(i, i + 1): 0.5 for i in range(199)},
         **truth.random_terms(200, [1, 3, 5], 0),
     }
-    h, options = (
-        tb.Hamiltonian(terms),
-        {"chains": 19, "steps": 12, "warmup": 0, **truth.on(backend)},
-    )
+    h = tb.Hamiltonian(terms)
+    options = {"chains": 19, "steps": 12, "warmup": 0, **truth.on(backend)}
     run = tb.sample(h, 0.4, sampler, keep_every=1, **options)
     kept = run.configurations.double().numpy()
     np.testing.assert_allclose(

@@ -56,10 +56,8 @@ class Alloy(Hamiltonian):
 
         That is their chemical potential less the other species', on each sublattice.
         """
-        half = (
-            torch.from_numpy(self.by_sublattice(difference, "chemical_potential"))[self.sublattices]
-            / 2
-        )
+        differences = torch.from_numpy(self.by_sublattice(difference, "chemical_potential"))
+        half = differences[self.sublattices] / 2
         added = [(torch.arange(self.n_spins)[:, None], half), ([[]], self.constant + half.sum())]
         shifted = Alloy.from_arrays(
             [*self.groups.values(), *added],
@@ -100,18 +98,12 @@ class Alloy(Hamiltonian):
                 f"the supercell has {len(self.crystal.symbols)} sites, not {len(names)}"
             )
         spins = torch.ones(self.n_spins)
-        for spin, (atom, pair) in enumerate(
-            zip(self.crystal.active.tolist(), self.sublattices.tolist(), strict=True)
-        ):
-            allowed, name = (
-                [_element(own) for own in self.species[pair]],
-                _element(str(names[atom])),
-            )
-            if str(names[atom]) in self.species[pair]:
-                allowed, name = self.species[pair], str(names[atom])
-            spins[spin] = (
-                2 * allowed.index(checks.one_of(name, f"species at site {atom}:", allowed)) - 1
-            )
+        for spin, atom in enumerate(self.crystal.active.tolist()):
+            allowed, name = self.species[self.sublattices[spin]], str(names[atom])
+            if name not in allowed:  # ASE's symbols have no charges
+                allowed, name = [_element(own) for own in allowed], _element(name)
+            checks.one_of(name, f"species at site {atom}:", allowed)
+            spins[spin] = 2 * allowed.index(name) - 1
         return spins
 
     def to_ase(self, spins: Array) -> Atoms:
@@ -128,10 +120,8 @@ class Alloy(Hamiltonian):
         from pymatgen.core import Structure
 
         symbols = np.array(self.symbols(spins))
-        cell, positions = (
-            self.crystal.cell.numpy(),
-            self.crystal.positions.numpy()[symbols != VACANCY],
-        )
+        cell = self.crystal.cell.numpy()
+        positions = self.crystal.positions.numpy()[symbols != VACANCY]
         return Structure(
             cell, symbols[symbols != VACANCY].tolist(), positions, coords_are_cartesian=True
         )
@@ -170,10 +160,8 @@ def _shell(points: np.ndarray, cell: np.ndarray, number: int) -> Any:
     from scipy.spatial import KDTree
 
     inverse = np.linalg.inv(cell)
-    points, radius = (
-        (points @ inverse % 1) @ cell,
-        (abs(np.linalg.det(cell)) / len(points)) ** (1 / 3),
-    )
+    points = (points @ inverse % 1) @ cell
+    radius = (abs(np.linalg.det(cell)) / len(points)) ** (1 / 3)
     while True:
         radius *= 1.3
         reach = np.ceil(radius * np.linalg.norm(inverse, axis=0)).astype(int)

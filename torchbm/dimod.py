@@ -64,7 +64,8 @@ class Reads:
     def _reads(
         self, model: Any, beta: float, num_reads: int | None, options: dict[str, Any]
     ) -> Any:
-        hamiltonian, binary = from_dimod(model), model.vartype is dimod.BINARY
+        hamiltonian = from_dimod(model)
+        binary = model.vartype is dimod.BINARY
         known = dimod.Sampler.remove_unknown_kwargs(cast(Any, self), **options)
         options = {name: value for name, value in known.items() if value is not None}
         if not hamiltonian.n_spins:
@@ -166,7 +167,8 @@ def _serialisable(info: dict[str, Any]) -> dict[str, Any]:
 
 def _fresh_seed(options: dict[str, Any]) -> int:
     """The same on every rank. A stored run goes on with the one that it had."""
-    ranks, path = Ranks.current(options.get("distributed", True)), options.get("checkpoint")
+    ranks = Ranks.current(options.get("distributed", True))
+    path = options.get("checkpoint")
     stored = stored_run(path and Path(path), ranks)
     return ranks.gather(secrets.randbits(63))[0] if stored is None else stored.settings["seed"]
 

@@ -21,7 +21,8 @@ class Disorder(Labelled):
             raise TypeError(
                 f"expected a Hamiltonian for the terms, not {type(hamiltonian).__name__}"
             )
-        self.hamiltonian, self.replicas = hamiltonian, checks.whole_number(replicas, "replicas", 2)
+        self.hamiltonian = hamiltonian
+        self.replicas = checks.whole_number(replicas, "replicas", 2)
         if replicas % 2:
             raise ValueError(f"replicas go in pairs; use {replicas - 1} or {replicas + 1}")
         given = checks.as_tensor(checks.detached(couplings, "the couplings"))
@@ -29,8 +30,7 @@ class Disorder(Labelled):
         if given.ndim != 2 or given.shape[1] != n_terms or len(given) < 2 or given.is_complex():
             raise ValueError(
                 f"couplings must be real, with shape [samples, {n_terms}] and at least two "
-                f"samples, "
-                f"in the order of the model's own, not {list(given.shape)}"
+                f"samples, in the order of the model's own, not {list(given.shape)}"
             )
         self.couplings = given.to("cpu", torch.float64, copy=True)
         if not self.couplings.isfinite().all():

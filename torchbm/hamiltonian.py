@@ -315,7 +315,8 @@ def _canonical(arrays: list[tuple[np.ndarray, np.ndarray]]) -> dict[int, Group]:
             sites, couplings = sites.take(rank, axis=0), couplings[rank]
         first = np.flatnonzero(np.concatenate([[True], (sites[1:] != sites[:-1]).any(axis=1)]))
         with np.errstate(over="ignore", invalid="ignore"):
-            sites, couplings = sites[first], np.add.reduceat(couplings, first)
+            sites = sites[first]
+            couplings = np.add.reduceat(couplings, first)
         if not np.isfinite(couplings).all():
             bad = np.isfinite(couplings).argmin()
             term = tuple(sites[bad].tolist())

@@ -60,7 +60,8 @@ class Lattice:
 
     def _repeated(self, size: int, shape: Shape, direction: int = 1) -> np.ndarray:
         """The sites [cells, spins] of one shape, placed in every cell."""
-        cells, extent = direction * self._cells(size), [size] * len(self.axes)
+        cells = direction * self._cells(size)
+        extent = [size] * len(self.axes)
         columns = [
             np.ravel_multi_index(tuple((cells + offset).T), extent, "wrap") * len(self.basis) + site
             for site, *offset in shape

@@ -115,7 +115,7 @@ def xorsat(n_spins: int, order: int = 3, degree: int = 3, *, seed: int = 0) -> H
         sites[faulty] = generator.permutation(sites[faulty].ravel()).reshape(-1, order)
     raise ValueError(
         f"{n_spins} spins are too few for distinct terms of order {order} and degree {degree}; use "
-        f"more"
+        "more"
     )
 
 

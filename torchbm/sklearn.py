@@ -34,7 +34,6 @@ def to_sklearn(rbm: RBM) -> BernoulliRBM:
     estimator = BernoulliRBM(n_components=rbm.n_hidden)
     estimator.components_ = weight.T.copy()
     estimator.intercept_visible_, estimator.intercept_hidden_ = visible, hidden
-    vars(estimator).update(
-        n_features_in_=rbm.n_visible, _n_features_out=rbm.n_hidden
-    )  # as fit does
+    # What its own fit would have set.
+    vars(estimator).update(n_features_in_=rbm.n_visible, _n_features_out=rbm.n_hidden)
     return estimator

@@ -87,9 +87,8 @@ class VectorHamiltonian(Labelled):
             lengths = spins.norm(dim=-1)
             if (wrong := ~((lengths - 1).abs() <= 1e-5)).any():
                 raise ValueError(
-                    "spins must be unit vectors, "
-                    f"but one has length {lengths[wrong][0].item():.6g}; "
-                    "divide each by its norm"
+                    "spins must be unit vectors, but one has length "
+                    f"{lengths[wrong][0].item():.6g}; divide each by its norm"
                 )
         return spins
 

@@ -97,10 +97,8 @@ def test_thermal_averages_are_mchammers(fixed):
     expansion = icet_expansion(*FCC)
     alloy = alloys.from_icet(expansion, FCC[0].repeat(4))
     atoms = alloy.to_ase([1] * 24 + [-1] * 40)
-    calculator, options = (
-        ClusterExpansionCalculator(atoms, expansion),
-        {"temperature": 900, "random_seed": 1},
-    )
+    calculator = ClusterExpansionCalculator(atoms, expansion)
+    options = {"temperature": 900, "random_seed": 1}
     random.seed(1)
     if fixed:
         ours, theirs = {"concentration": 24 / 64}, CanonicalEnsemble(atoms, calculator, **options)

@@ -31,23 +31,19 @@ def from_icet(
     The spin -1 is the lower atomic number. The expansion predicts eV for each site, active or not,
     as mchammer assumes; without `per_site`, for each primitive cell.
     """
-    if not hasattr(expansion, "get_cluster_space_copy") or not hasattr(
-        supercell, "get_chemical_symbols"
-    ):
+    is_expansion = hasattr(expansion, "get_cluster_space_copy")
+    if not is_expansion or not hasattr(supercell, "get_chemical_symbols"):
         raise TypeError(
             "from_icet takes an icet ClusterExpansion, and ASE atoms such as primitive.repeat(8)"
         )
-    space, parameters = expansion.get_cluster_space_copy(), np.asarray(expansion.parameters)
+    space = expansion.get_cluster_space_copy()
+    parameters = np.asarray(expansion.parameters)
     _require_binary(space.chemical_symbols)
     allowed: list[Any] = [None] * len(supercell)
     try:
         for sublattice in space.get_sublattices(supercell):
-            pair = [
-                name
-                for _, name in sorted(
-                    zip(sublattice.atomic_numbers, sublattice.chemical_symbols, strict=True)
-                )
-            ]
+            numbered = zip(sublattice.atomic_numbers, sublattice.chemical_symbols, strict=True)
+            pair = [name for _, name in sorted(numbered)]
             for site in sublattice.indices:
                 allowed[site] = pair
         orbits = space.orbit_list.get_supercell_orbit_list(
@@ -76,18 +72,18 @@ def from_smol(expansion: smol.cofe.ClusterExpansion, supercell: int | Array) -> 
         raise TypeError("from_smol takes a smol ClusterExpansion, and a supercell matrix")
     from smol.cofe.space.domain import Vacancy, get_allowed_species
 
-    space, given = expansion.cluster_subspace, np.asarray(supercell)
+    space = expansion.cluster_subspace
+    given = np.asarray(supercell)
     if space.external_terms:
         raise ValueError(
             "this expansion has an Ewald or other external term, which is no sum over its "
-            "clusters; "
-            "fit it without, or sample it with smol"
+            "clusters; fit it without, or sample it with smol"
         )
     whole = given.dtype.kind in "iu" and given.shape in ((), (3,), (3, 3))
     matrix = given if given.ndim == 2 or not whole else np.eye(3, dtype=int) * given
     if not whole or not (cells := round(abs(np.linalg.det(matrix)))):
         raise ValueError(
-            f"the supercell must be a whole number, three, or a 3 by 3 matrix of them with a "
+            "the supercell must be a whole number, three, or a 3 by 3 matrix of them with a "
             f"volume, not {supercell!r}"
         )
     structure = space.structure.copy()
@@ -122,11 +118,9 @@ def from_terms(
     `species` lists, for each atom, its one species, or those of the spins -1 and +1. The `cell` is
     [3, 3], and the `positions` are [atoms, 3].
     """
-    allowed, cell, positions = (
-        [list(own) for own in species],
-        np.array(cell, float),
-        np.array(positions, float),
-    )
+    allowed = [list(own) for own in species]
+    cell = np.array(cell, float)
+    positions = np.array(positions, float)
     _require_binary(allowed)
     if cell.shape != (3, 3) or positions.shape != (len(allowed), 3):
         raise ValueError(f"the cell must have shape [3, 3], and the positions [{len(allowed)}, 3]")

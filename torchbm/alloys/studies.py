@@ -40,8 +40,7 @@ def sample(
     steps: int | str = "auto",
     **options: Any,
 ) -> Run:
-    """`tb.sample` at a fixed `concentration` of the species of spin +1, or at a
-    `chemical_potential`.
+    """`tb.sample` at a `concentration` of the species of spin +1, or at a `chemical_potential`.
 
     Either may have a value for each sublattice. The run adds "concentration", "internal_energy"
     (eV for each active site, without the chemical potential's share) and "short_range_order_1"
@@ -57,14 +56,14 @@ def sample(
         )
     own = Observables()
     if chemical_potential is None:
-        model, shares = alloy, alloy.by_sublattice(concentration, "concentration")
+        model = alloy
+        shares = alloy.by_sublattice(concentration, "concentration")
         options["magnetization"] = (2 * shares - 1).tolist()
         fixed = float(shares[alloy.sublattices.numpy()].mean())
     else:
         model = alloy.at_potential(chemical_potential)
-        shifts = torch.from_numpy(alloy.by_sublattice(chemical_potential, "chemical_potential"))[
-            alloy.sublattices
-        ]
+        differences = alloy.by_sublattice(chemical_potential, "chemical_potential")
+        shifts = torch.from_numpy(differences)[alloy.sublattices]
         own.measured["concentration"] = lambda spins: (spins.mean(1) + 1) / 2
         own.measured["potential_term"] = lambda spins: (
             (spins + 1) @ shifts.to(spins.device) / (2 * alloy.n_spins)

@@ -112,13 +112,12 @@ def _pairwise(subject: Subject, arguments: Namespace) -> tuple[Output, Hamiltoni
             subject.model if isinstance(subject.model, Machine) else _mapped(subject, arguments)
         )
         return _described(subject, machine), machine.extended(), sampled
-    model, scale = subject.hamiltonian, 1.0 if arguments.ground_states else subject.beta
+    model = subject.hamiltonian
+    scale = 1.0 if arguments.ground_states else subject.beta
     groups = [(sites, scale * couplings) for sites, couplings in model.groups.values()]
     scaled = Hamiltonian.from_arrays([*groups, ([[]], scale * model.constant)], model.n_spins)
-    pairwise, output = (
-        quadratize(scaled, None if arguments.ground_states else 1.0),
-        _described(subject),
-    )
+    pairwise = quadratize(scaled, None if arguments.ground_states else 1.0)
+    output = _described(subject)
     added = pairwise.n_spins - model.n_spins
     output.lines.append(f"pairwise {model.n_spins:,} spins and {added:,} added ones")
     output.data["machine"] = {
@@ -222,7 +221,8 @@ def _sampling_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def _sampled(subject: Subject, arguments: Namespace, samplers: list[str], draw: Any) -> Output:
-    runs, seconds, status, options = [], [], 0, _sampling_options(arguments)
+    runs, seconds, status = [], [], 0
+    options = _sampling_options(arguments)
     stems = {name: name.translate(str.maketrans("*:/", "x__")) for name in samplers}
     with run_folder(arguments, subject.name) as folder:
         if arguments.resume and not any(

@@ -25,9 +25,8 @@ def run_folder(arguments: Namespace, name: str) -> Iterator[Path]:
             raise ValueError(f"cannot resume: {arguments.resume} is not the folder of a run")
         yield Path(arguments.resume)
         return
-    folder = ranks.gather(
-        None if ranks.rank else new_directory(arguments.logdir, f"{name}-{now()}")
-    )[0]
+    made = None if ranks.rank else new_directory(arguments.logdir, f"{name}-{now()}")
+    folder = ranks.gather(made)[0]
     try:
         yield folder
     finally:

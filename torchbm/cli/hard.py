@@ -58,7 +58,8 @@ def thermodynamics_command(arguments: Namespace) -> Output:
 
 
 def minimize_command(arguments: Namespace) -> Output:
-    subject, path = subject_of(arguments), arguments.output and Path(arguments.output)
+    subject = subject_of(arguments)
+    path = arguments.output and Path(arguments.output)
     if path and path.exists() and not arguments.overwrite:  # now, and not after the search
         raise FileExistsError(f"{path} already exists; choose another name, or add --overwrite")
     names = ("seconds", "target", "sweeps", "chains", "seed", "backend", "device")

@@ -93,7 +93,8 @@ def built_in(arguments: argparse.Namespace, size: int | None) -> tuple[Hamiltoni
 
 
 def subject_of(arguments: argparse.Namespace) -> Subject:
-    name, path = arguments.model.replace("_", "-"), Path(arguments.model)
+    name = arguments.model.replace("_", "-")
+    path = Path(arguments.model)
     facts: dict[str, Any] = {}
     model: Any
     if name in MODELS:

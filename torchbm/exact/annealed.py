@@ -87,7 +87,8 @@ class Annealing:
         field = sampler.meter.typical_field if spins is None else 0.0
 
         def anneal(steps: int, stream: Stream) -> Tensor:
-            betas, units = schedule(1.0, field, steps).tolist(), annealer.start(stream)
+            betas = schedule(1.0, field, steps).tolist()
+            units = annealer.start(stream)
             return log_start + annealer.log_weights(units, betas, stream.advanced(len(units)))
 
         steps = self._length(anneal, 3 * sampler.cost * (1 if spins is None else 2))
@@ -109,11 +110,10 @@ class Annealing:
         Given the visible spins, the other layers are an RBM, whose log Z is annealed.
         """
         sampler = self._gibbs(machine)
-        (weight, deep_weight), (visible_bias, hidden_bias, deep_bias) = (
-            sampler.meter.weights,
-            sampler.meter.biases,
-        )
-        engine, betas = sampler.loaded_engine([1.0]), np.linspace(0, 1, _CLAMPED_STEPS + 1).tolist()
+        weight, deep_weight = sampler.meter.weights
+        visible_bias, hidden_bias, deep_bias = sampler.meter.biases
+        engine = sampler.loaded_engine([1.0])
+        betas = np.linspace(0, 1, _CLAMPED_STEPS + 1).tolist()
         parts = []
         for number, rows in enumerate(spins.split(128)):
             visible = rows.to(weight)
@@ -155,7 +155,8 @@ def _log_mean(log_weights: Tensor) -> Estimate:
 
 def _trusted_mean(log_weights: Tensor, steps: int) -> Estimate:
     found, chains = _log_mean(log_weights), len(log_weights)
-    effective, variance = 1 / float(log_weights.softmax(0).square().sum()), float(log_weights.var())
+    effective = 1 / float(log_weights.softmax(0).square().sum())
+    variance = float(log_weights.var())
     if effective >= chains / 4 and variance <= 2:
         return found
     checks.warn(

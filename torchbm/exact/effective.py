@@ -58,7 +58,8 @@ def effective_hamiltonian(machine: Machine, max_order: int | None = None) -> Eff
     ]
     largest = 1.0
     if machine.edges is None and exact:
-        groups, tables = [], [(torch.arange(n_spins)[None], -all_free_energies(machine)[None])]
+        groups = []
+        tables = [(torch.arange(n_spins)[None], -all_free_energies(machine)[None])]
     elif exact:
         tables = list(_cell_tables(machine))
     elif isinstance(machine, RBM) and max_order is not None:
@@ -75,14 +76,8 @@ def effective_hamiltonian(machine: Machine, max_order: int | None = None) -> Eff
     whole = Hamiltonian.from_arrays(groups, n_spins)
     # What is left where virtual couplings cancel is rounding.
     noise = 2e-14 * largest
-    kept: Groups = [
-        (
-            [[]],
-            whole.constant
-            if abs(whole.constant) > noise * max(1, machine.n_hidden) ** 0.5
-            else 0.0,
-        )
-    ]
+    has_constant = abs(whole.constant) > noise * max(1, machine.n_hidden) ** 0.5
+    kept: Groups = [([[]], whole.constant if has_constant else 0.0)]
     omitted = 0.0
     for order, (sites, couplings) in whole.groups.items():
         real = couplings.abs() > noise
@@ -181,7 +176,8 @@ def _cell_tables(machine: Machine) -> Iterator[tuple[Tensor, Tensor]]:
 
 def _sub_machine(machine: Machine, units: Tensor, position: Tensor, degree: int) -> Machine:
     """The hidden `units`, with every cell wired to the same `degree` visible spins."""
-    unit, renumbered = machine.connections()[1], units.cumsum(0) - 1
+    unit = machine.connections()[1]
+    renumbered = units.cumsum(0) - 1
     tensors = {
         "weight": machine.weight[units[unit]],
         "visible_bias": torch.zeros(degree, dtype=torch.float64),
@@ -193,10 +189,8 @@ def _sub_machine(machine: Machine, units: Tensor, position: Tensor, degree: int)
         used = units[machine.deep_edges[0]]
         hidden, deep = machine.deep_edges[:, used]
         spins, deep = deep.unique(return_inverse=True)
-        tensors["deep_weight"], tensors["deep_bias"] = (
-            machine.deep_weight[used],
-            machine.deep_bias[spins],
-        )
+        tensors["deep_weight"] = machine.deep_weight[used]
+        tensors["deep_bias"] = machine.deep_bias[spins]
         tensors["deep_edges"] = torch.stack([renumbered[hidden], deep])
     return type(machine).from_state_dict(tensors)
 

@@ -46,7 +46,8 @@ def log_likelihood(
     error over the samples.
     """
     checks.one_of(method, "method", ("auto", "exact", "ais", "pseudo"))
-    subject, settings = subject_of(model, beta), Annealing(**annealing)
+    subject = subject_of(model, beta)
+    settings = Annealing(**annealing)
     spins = data_spins(data, subject.n_spins, units).cpu()
     terms = subject.hamiltonian()
     if method == "pseudo":
@@ -118,7 +119,8 @@ def _costs_by_terms(hamiltonian: Hamiltonian, spins: Tensor) -> Tensor:
 
 def _costs_by_units(rbm: RBM, spins: Tensor) -> Tensor:
     """By cosh(x - 2 s w) / cosh x = cosh 2w (1 - s tanh x tanh 2w), which needs few logs."""
-    slopes, means = (2 * rbm.weight.T).tanh().contiguous(), rbm.hidden_field(spins).tanh()
+    slopes = (2 * rbm.weight.T).tanh().contiguous()
+    means = rbm.hidden_field(spins).tanh()
     costs = 2 * spins * rbm.visible_bias - (2 * rbm.weight).cosh().log().sum(1)
     factor, product = torch.empty_like(spins), torch.ones_like(spins)
     for unit, mean in enumerate(means.T):

@@ -87,9 +87,8 @@ def quadrature_couplings(weight: Tensor, bias: Tensor, max_order: int) -> list[t
         fields += tangents @ factors[1]
         for prefix in prefixes:
             later = tangents[prefix[-1] + 1 if prefix else 0 :]
-            blocks[prefix] += (
-                later * (factors[len(prefix) + 2] * tangents[list(prefix)].prod(0))
-            ) @ later.T
+            shared = factors[len(prefix) + 2] * tangents[list(prefix)].prod(0)
+            blocks[prefix] += (later * shared) @ later.T
     groups: list[tuple[Any, Any]] = [([[]], constant), (torch.arange(n_spins)[:, None], fields)]
     for prefix, block in blocks.items():
         pairs = torch.triu_indices(len(block), len(block), 1)

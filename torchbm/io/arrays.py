@@ -102,7 +102,8 @@ def _mat(data: bytes) -> dict[str, Any]:
         raise ValueError("this is HDF5, as in MATLAB 7.3; save it with -v7, or as a NumPy array")
     from scipy.io import loadmat, whosmat
 
-    order, at, size = "little" if data[126:128] == b"IM" else "big", 128, 0
+    order = "little" if data[126:128] == b"IM" else "big"
+    at, size = 128, 0
     while at + 8 <= len(data):  # SciPy would unpack the variables whatever their size
         kind, length = (int.from_bytes(data[k : k + 4], order) for k in (at, at + 4))  # type: ignore[arg-type]
         part, at = data[at + 8 : at + 8 + length], at + 8 + length

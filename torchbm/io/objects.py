@@ -46,10 +46,12 @@ def from_matrix(
         raise ValueError("two rows of the matrix have the same name")
     if isinstance(matrix, torch.Tensor):
         entries = matrix.to_sparse_coo().coalesce()
-        ends, weights = entries.indices().T.numpy(), entries.values().numpy()
+        ends = entries.indices().T.numpy()
+        weights = entries.values().numpy()
     elif hasattr(matrix, "tocoo"):
         entries = matrix.tocoo()
-        ends, weights = np.stack([entries.row, entries.col], axis=1), entries.data
+        ends = np.stack([entries.row, entries.col], axis=1)
+        weights = entries.data
     else:
         ends, weights = np.argwhere(matrix), matrix[matrix != 0]
     add_matrix(result, ends, weights, options)
@@ -58,7 +60,8 @@ def from_matrix(
 
 def _from_graph(graph: Any, options: Options) -> Polynomial:
     """An edge's "weight" is 1 unless given. A node's "weight" is its field."""
-    result, name = Polynomial("graph", list(graph.nodes)), options.entry or "weight"
+    result = Polynomial("graph", list(graph.nodes))
+    name = options.entry or "weight"
     index = {node: at for at, node in enumerate(result.declared)}
     edges = list(graph.edges(data=True))
     others = {key for *_, own in edges if name not in own for key in own}

@@ -55,7 +55,8 @@ class Polynomial:
         factors, orders, weights = zip(self._single, *self._arrays, strict=True)
         labels, sites = _numbered([*factors, self.declared], self.naturally)
         terms = Terms(len(labels), starts(np.concatenate(orders).astype(np.int64)), sites)
-        couplings, groups = -sign * np.concatenate(weights).astype(np.float64), []
+        couplings = -sign * np.concatenate(weights).astype(np.float64)
+        groups = []
         for chosen, rows in terms.by_order():
             rows = np.sort(rows, axis=1)
             kept = np.ones(rows.shape, bool)

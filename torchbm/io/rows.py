@@ -43,7 +43,8 @@ class TermRows:
         return int(self.lines[np.searchsorted(self.start, position, side="right") - 1])
 
     def part(self, first: int, stop: int | None = None) -> TermRows:
-        rows, stop = slice(first, stop), len(self) if stop is None else min(stop, len(self))
+        rows = slice(first, stop)
+        stop = len(self) if stop is None else min(stop, len(self))
         sites = self.sites[self.start[first] : self.start[stop]]
         return replace(
             self,

@@ -105,7 +105,8 @@ def _unpacked(path: Path) -> bytes:
     with path.open("rb") as file:
         start = file.peek(16)
         packer = next((name for name, (mark, _) in _PACKERS.items() if re.match(mark, start)), None)
-        stream, blocks, size = _PACKERS[packer][1](file) if packer else file, [], 0
+        stream = _PACKERS[packer][1](file) if packer else file
+        blocks, size = [], 0
         try:
             while size <= MAX_FILE_BYTES and (block := stream.read(2**24)):
                 blocks.append(block)

@@ -38,7 +38,8 @@ def find_block(rows: list[Row]) -> Block:
     if not (named or all(start and not is_number(start) for start in starts)) or width < 2:
         starts = []
     else:
-        rows, width = [(line, cells[1:]) for line, cells in rows], width - 1
+        rows = [(line, cells[1:]) for line, cells in rows]
+        width -= 1
     if header is not None and len(header[1]) not in (width, width + bool(starts)):
         titles, header = [*titles, header], None
     return Block(rows, titles, header and header[1][-width:], starts or None)

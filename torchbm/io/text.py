@@ -12,6 +12,7 @@ from typing import Any
 MAX_FILE_BYTES = 2**29
 MAX_NESTING = 100
 INTEGER = re.compile(r"[+-]?[0-9]{1,30}")
+UNSIGNED = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"  # a real number, as C has it
 _NUMBER = re.compile(
     r"[+-]?(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[ed][+-]?[0-9]+)?|nan|inf|infinity)", re.I
 )

@@ -70,8 +70,11 @@ def _trial(kind: type[Engine], device: torch.device) -> torch.Tensor:
         exchange_move(terms, free, sites[None, ::-1], ~free[None]),
         Swap(np.array([1.0, 0.95])),
     ]
-    engine, stream = kind(moves, 64, device), Stream(1, torch.arange(64))
-    spins, meter, found = random_spins(stream, 64, device), Meter(terms, table[:, 0] * 10), []
+    engine = kind(moves, 64, device)
+    stream = Stream(1, torch.arange(64))
+    spins = random_spins(stream, 64, device)
+    meter = Meter(terms, table[:, 0] * 10)
+    found = []
     tally = Tally.empty(32, 2, device)
     for tick, fixed in ((1, True), (7, False)):
         engine.load([table * table.new_tensor([1.0, 0.95])] * (len(moves) - 1), fixed)

@@ -126,7 +126,8 @@ class DenseEngine(Engine):
         schedule: np.ndarray | None = None,
     ) -> tuple[Tensor, Trace]:
         assert schedule is None  # `LayerAnnealer` does better, by summing a layer out
-        trace, units = self.empty_trace(len(spins), sweeps, watch), self.unpack(spins)
+        trace = self.empty_trace(len(spins), sweeps, watch)
+        units = self.unpack(spins)
         for sweep in range(sweeps):
             now = stream.advanced(sweep * len(self.moves))
             fields = self.sweep(units, now)

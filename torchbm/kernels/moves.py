@@ -142,7 +142,8 @@ def cluster_move(terms: Terms, free: np.ndarray, ghost: bool = False) -> Cluster
     n_free = np.bincount(term, minlength=len(terms))[term]
     if n_free.max(initial=0) > 2:
         raise ValueError("a cluster move needs terms with at most two free spins")
-    pairs, pair_terms = site[n_free == 2].reshape(-1, 2), term[n_free == 2][::2]
+    pairs = site[n_free == 2].reshape(-1, 2)
+    pair_terms = term[n_free == 2][::2]
     sites = np.concatenate([[UP], _neighbours_together(pairs, free)])
     node_of = np.zeros(terms.n_sites, np.int64)
     node_of[sites[1:]] = np.arange(1, len(sites))

@@ -38,12 +38,10 @@ def philox(counter: tuple[Any, Any, Any, Any], key: int) -> tuple[Any, Any, Any,
     for _ in range(10):
         # An int64 product may wrap, but its 64 bits are still the right ones.
         first, second = a * MULTIPLIERS[0], c * MULTIPLIERS[1]
-        a, b, c, d = (
-            ((second >> 32) ^ b ^ low) & WORD,
-            second,
-            ((first >> 32) ^ d ^ high) & WORD,
-            first,
-        )
+        a = ((second >> 32) ^ b ^ low) & WORD
+        b = second
+        c = ((first >> 32) ^ d ^ high) & WORD
+        d = first
         low, high = (low + KEY_STEPS[0]) & WORD, (high + KEY_STEPS[1]) & WORD
     return a, b & WORD, c, d & WORD
 

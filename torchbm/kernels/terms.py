@@ -101,7 +101,8 @@ class Sums(NamedTuple):
 
 def row_totals(row: np.ndarray, values: np.ndarray, n_rows: int) -> np.ndarray:
     """The sums [n_rows, columns] of `values` [n, columns], for rows that ascend."""
-    totals, first = np.zeros((n_rows, values.shape[1])), np.flatnonzero(np.diff(row, prepend=-1))
+    totals = np.zeros((n_rows, values.shape[1]))
+    first = np.flatnonzero(np.diff(row, prepend=-1))
     if len(first):
         totals[row[first]] = np.add.reduceat(values, first)
     return totals

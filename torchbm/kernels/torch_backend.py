@@ -44,7 +44,8 @@ class Watcher:
 
     def measure(self, work: Tensor, sweep: int) -> Tensor:
         """Note this sweep, and give the energy of every replica."""
-        spins, most = work[: self.engine.n_spins], max(1, _MEASURED_PRODUCTS // work.shape[1])
+        spins = work[: self.engine.n_spins]
+        most = max(1, _MEASURED_PRODUCTS // work.shape[1])
         energy = work.new_full(work.shape[1:], self.watch.meter.constant, dtype=torch.float64)
         for chosen, sites in self.terms:
             for terms, factors in zip(chosen.split(most), sites.split(most, dim=1), strict=True):

@@ -97,7 +97,8 @@ class _Rows:
 
 class LocalKernel:
     def __init__(self, move: Local, engine: Engine) -> None:
-        self.move, self.engine, self.sites = move, engine, device_indices(move.sites, engine.device)
+        self.move, self.engine = move, engine
+        self.sites = device_indices(move.sites, engine.device)
         self.blocks = [
             (slice(first, stop), _Rows(move.fields, first, stop, engine))
             for first, stop in pairwise(move.blocks.tolist())
@@ -110,9 +111,11 @@ class LocalKernel:
     def __call__(self, spins: Tensor, stream: Stream, factor: float) -> None:
         draws = self.engine.uniform(stream, len(self.sites))
         for (block, rows), strength in zip(self.blocks, self.strengths, strict=True):
-            sites, field = self.sites[block], factor * rows(spins, self.table)
+            sites = self.sites[block]
+            field = factor * rows(spins, self.table)
             if self.move.metropolis:
-                old, cap = spins.index_select(0, sites), acceptance_cap(factor * strength)
+                old = spins.index_select(0, sites)
+                cap = acceptance_cap(factor * strength)
                 chance = scaled((-2 * field * old).clamp(max=0).exp(), cap, self.engine.n_rungs)
                 new = torch.where(draws[block] < chance, -old, old)
             else:
@@ -142,11 +145,13 @@ class ClusterKernel:
         lower, upper, movable = self.lower, self.upper, (self.nodes > 0)[:, None]
         if len(self.images):
             choice = shared_choice(stream, len(self.images))
-            image, own = self.images[choice], spins.index_select(0, self.sites)
+            image = self.images[choice]
+            own = spins.index_select(0, self.sites)
             movable = (own != own.index_select(0, image)) ^ self.negated[choice].unsqueeze(1)
             active &= movable.index_select(0, lower) & movable.index_select(0, upper)
             active = torch.cat([active, movable])
-            lower, upper = torch.cat([lower, image]), torch.cat([upper, self.nodes])
+            lower = torch.cat([lower, image])
+            upper = torch.cat([upper, self.nodes])
         return connected_labels(len(self.nodes), lower, upper, active), movable, draws[:n_tosses]
 
     def __call__(self, spins: Tensor, stream: Stream, factor: float) -> None:

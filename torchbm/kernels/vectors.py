@@ -97,7 +97,8 @@ class VectorEngine:
         device: torch.device,
     ) -> None:
         self.embedding, self.beta, self.weigh, self.device = embedding, beta, weigh, device
-        self.n_spins, self.ticks = embedding.terms.n_sites, 1 + len(moves)
+        self.n_spins = embedding.terms.n_sites
+        self.ticks = 1 + len(moves)
         self.signs = backend(moves, self.n_spins, device)
         self._groups = [[torch.from_numpy(x).to(device) for x in own] for own in embedding.groups]
         self._slots = torch.from_numpy(embedding.slots % (len(embedding.terms) + 1)).to(device)
@@ -133,7 +134,8 @@ class VectorEngine:
 
     def couplings(self, vectors: Tensor, projection: Tensor) -> Tensor:
         """[terms, chains], with beta."""
-        sizes, parts = torch.cat([projection[: self.n_spins].abs(), projection[self.n_spins :]]), []
+        sizes = torch.cat([projection[: self.n_spins].abs(), projection[self.n_spins :]])
+        parts = []
         for pairs, values in self._groups:
             factors = pairs.unbind(1)
             along = [dot_products(sizes.unsqueeze(0), factor) for factor in factors]
@@ -176,7 +178,8 @@ class VectorEngine:
         energy = flat.new_full(flat.shape[2:], -self.embedding.constant)
         for pairs, values in self._groups:
             energy -= term_sums(flat, pairs, values)
-        energy, kept = energy.view(states.shape[2:]), states[:, : self.n_spins].permute(2, 3, 1, 0)
+        energy = energy.view(states.shape[2:])
+        kept = states[:, : self.n_spins].permute(2, 3, 1, 0)
         return VectorTrace(energy, kept.mean(2), kept, *lowest_of(energy, kept, below))
 
 

@@ -145,7 +145,8 @@ def compare(
     lists every pair, and above that the model's own terms alone. An `IsingModule` is taken at
     beta = 1. Energies are the model's, on both sides.
     """
-    beta, n_spins = checks.inverse_temperature(beta), same_spins(machine, hamiltonian)
+    beta = checks.inverse_temperature(beta)
+    n_spins = same_spins(machine, hamiltonian)
     checks.one_of(method, "method", ("auto", "exact", "sampled"))
     learner = (
         machine.hamiltonian()
@@ -215,9 +216,11 @@ def _side_by_side(
 def _enumerated(
     learner: Machine | Hamiltonian, hamiltonian: Hamiltonian, beta: float
 ) -> dict[str, Any]:
-    n_spins, energy = hamiltonian.n_spins, all_energies(hamiltonian)
+    n_spins = hamiltonian.n_spins
+    energy = all_energies(hamiltonian)
     free = all_free_energies(learner) if isinstance(learner, Machine) else all_energies(learner)
-    log_p, log_q = (-beta * energy).log_softmax(0), (-free).log_softmax(0)
+    log_p = (-beta * energy).log_softmax(0)
+    log_q = (-free).log_softmax(0)
     p, q, residual = log_p.exp(), log_q.exp(), log_p - log_q
     magnetization = torch.cat([states.double().mean(1) for states in state_chunks(n_spins, 1)])
     ours, theirs = (
@@ -281,7 +284,8 @@ def _sampled(
     n_spins = hamiltonian.n_spins
     series["energy"] = series["model_energy"] / n_spins
     theirs = estimators(series, n_spins, beta)
-    gap, gap_error = log_z[1].mean - log_z[0].mean, math.hypot(log_z[0].error, log_z[1].error)
+    gap = log_z[1].mean - log_z[0].mean
+    gap_error = math.hypot(log_z[0].error, log_z[1].error)
     forward, backward = (estimate(run.series["residual"]) for run in runs)
     return {
         "kl": forward.mean + gap,

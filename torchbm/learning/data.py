@@ -61,7 +61,8 @@ def dataset(
     )
     taus = [value.tau for name, value in run.items() if flip is None or name != "magnetization"]
     tau = max([0.5, *filter(math.isfinite, taus)])
-    thinning, state, drawn = math.ceil(_TAUS_APART * tau), run.state, []
+    thinning = math.ceil(_TAUS_APART * tau)
+    state, drawn = run.state, []
     for _ in range(-(-n_samples // chains)):
         state = built.step(state, thinning)
         drawn.append(state.spins.cpu())

@@ -63,9 +63,11 @@ class Gradient:
         chains: int | range = 256,
         seed: int = 0,
     ) -> None:
-        self.machine, self.method = machine, chosen_method(machine, method, sampler)
+        self.machine = machine
+        self.method = chosen_method(machine, method, sampler)
         self.sweeps = checks.whole_number(sweeps, "sweeps", 1)
-        self._subject, self._named = subject_of(machine, None), isinstance(sampler, str)
+        self._subject = subject_of(machine, None)
+        self._named = isinstance(sampler, str)
         self._limit = 50 + 10 * largest_weight(machine)
         self.means: list[Tensor] = []
         self.state: State | None = None
@@ -194,8 +196,10 @@ class Gradient:
             if weight.grad is not None:
                 weight.grad.addmm_(left.T.to(weight), right.to(weight), beta=kept, alpha=-scale)
         for bias, total in zip(biases, sums, strict=True):
-            if bias.grad is not None:
-                torch.neg(total.to(bias), out=bias.grad) if self._fresh else bias.grad.sub_(total)
+            if bias.grad is not None and self._fresh:
+                torch.neg(total.to(bias), out=bias.grad)
+            elif bias.grad is not None:
+                bias.grad.sub_(total)
         if self._fresh:
             self.means, self._fresh = sums, False
         if not self._loss_wanted:

@@ -58,7 +58,8 @@ def saturated_share(machine: Machine, spins: Tensor) -> float:
 @torch.no_grad()
 def diagnose(machine: Machine, spins: Tensor, history: History, rate: float | None) -> str:
     """The first reason to distrust a trained machine, with its remedy; or nothing."""
-    rows, fields = scored_rows(machine, spins).cpu().double(), independent_fields(spins).cpu()
+    rows = scored_rows(machine, spins).cpu().double()
+    fields = independent_fields(spins).cpu()
     baseline = float((rows * fields - log_2cosh(fields)).sum(1).mean())
     remedy = "Start again from a new machine, with more updates" + (
         f" and learning_rate={rate / 4:.2g}." if rate else "."

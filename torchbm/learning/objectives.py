@@ -75,7 +75,8 @@ class PseudoLikelihood(Objective):
         # For each site, the terms that hold it.
         counts = np.bincount(terms.sites, minlength=terms.n_sites)
         self._members = torch.from_numpy(terms.term_of[np.argsort(terms.sites, kind="stable")])
-        self._first, self._counts = torch.from_numpy(starts(counts)[:-1]), counts.tolist()
+        self._first = torch.from_numpy(starts(counts)[:-1])
+        self._counts = counts.tolist()
 
     def slope(self, couplings: Tensor) -> Slope:
         value, gradient = 0.0, torch.zeros_like(couplings)
@@ -101,7 +102,8 @@ class PseudoLikelihood(Objective):
 
     def variances(self, couplings: Tensor, inverse: Tensor) -> Tensor:
         """The spins' scores are correlated, so the curvature alone would understate them."""
-        rows, single = self.some_rows(self.spins, len(couplings) ** 2), inverse.float()
+        rows = self.some_rows(self.spins, len(couplings) ** 2)
+        single = inverse.float()
         total = torch.zeros_like(couplings)
         for features in self.features(rows):
             shifts = single @ self._scores(features, self._costs(couplings, features))
@@ -118,7 +120,8 @@ class PseudoLikelihood(Objective):
 
     def _scores(self, features: Tensor, costs: Tensor) -> Tensor:
         """Each sample's gradient: [terms, samples]."""
-        sites, first = torch.from_numpy(self.terms.sites), torch.from_numpy(self.terms.start[:-1])
+        sites = torch.from_numpy(self.terms.sites)
+        first = torch.from_numpy(self.terms.start[:-1])
         return embedding_bag(sites, -2 * torch.sigmoid(-costs), first, mode="sum").mul_(features)
 
 
@@ -148,7 +151,8 @@ class SampledLikelihood(Objective):
 
     def __init__(self, terms: Terms, spins: Tensor, drawing: dict[str, Any]) -> None:
         super().__init__(terms, spins)
-        self._observed, self._drawing = self.means(spins), dict(drawing)
+        self._observed = self.means(spins)
+        self._drawing = dict(drawing)
         self._n_drawn = max(2 * self.n_samples, 20_000, 20 * len(terms))
 
     def slope(self, couplings: Tensor) -> Slope:

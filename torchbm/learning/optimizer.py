@@ -139,9 +139,11 @@ class CentredAdam(torch.optim.Adam):
             return
         weight, bias = self._weights[0], self._biases[1]
         widths = (weight.abs() >= threshold).sum(0)
-        empty, wide = (widths < 2).nonzero()[:, 0], widths.argsort(descending=True, stable=True)
+        empty = (widths < 2).nonzero()[:, 0]
+        wide = widths.argsort(descending=True, stable=True)
         wide = wide[: min(len(empty), int((widths > 3).sum()))]
-        empty, centres = empty[: len(wide)], list(self.state["centres"].values())
+        empty = empty[: len(wide)]
+        centres = list(self.state["centres"].values())
         generator = torch.Generator().manual_seed(seed)
         tilt = torch.randn(len(weight), len(wide), generator=generator, device="cpu").to(weight)
         self._shift_biases(centres, 1)

@@ -39,11 +39,11 @@ def quasi_newton(
 
     def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
         assign(values)
-        loss, shift = float(gradient(states, shares)), values - prior.numpy()
+        loss = float(gradient(states, shares))
+        shift = values - prior.numpy()
         slopes = torch.cat([p.grad.flatten() for p in parameters if p.grad is not None])
-        return loss + pull * np.square(
-            shift
-        ).sum() / 2, slopes.cpu().double().numpy() + pull * shift
+        penalty = pull * np.square(shift).sum() / 2
+        return loss + penalty, slopes.cpu().double().numpy() + pull * shift
 
     def report(_: np.ndarray) -> None:
         if after_update():

@@ -166,7 +166,8 @@ class Trainer:
         save(stored, path, overwrite=overwrite)
 
     def resume(self, path: Path) -> None:
-        stored, fix = load(path), "restore the settings it had, or name another checkpoint"
+        stored = load(path)
+        fix = "restore the settings it had, or name another checkpoint"
         if not isinstance(stored, Training):
             raise ValueError(
                 f"{path} holds a {type(stored).__name__}, not a training; name another checkpoint"

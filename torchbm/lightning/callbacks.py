@@ -259,10 +259,8 @@ class ComparisonLogger(_Periodic):
     ) -> None:
         super().__init__(every_n_steps)
         self._curves: dict[str, Curves] = {}
-        self._given, self._options = (
-            {"machine": machine, "hamiltonian": hamiltonian, "beta": beta},
-            options,
-        )
+        self._given = {"machine": machine, "hamiltonian": hamiltonian, "beta": beta}
+        self._options = options
 
     def _write(self, trainer: Any, module: Any, step: int) -> Scalars:
         found = compare(*_subjects(self, module, self._given), **self._options)

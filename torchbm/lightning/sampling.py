@@ -66,7 +66,8 @@ class SamplingModule(Module):
         self._per_batch = sweeps_per_batch and checks.whole_number(
             sweeps_per_batch, "sweeps_per_batch", 1
         )
-        self._path, self._seconds = Path(checkpoint) if checkpoint else None, checkpoint_seconds
+        self._path = Path(checkpoint) if checkpoint else None
+        self._seconds = checkpoint_seconds
         self._restored: Run | None = None
         self._home: torch.device | None = None  # where the machine goes back to
         self._run: Run | None = None
@@ -104,7 +105,8 @@ class SamplingModule(Module):
         return _SaveOnInterrupt()
 
     def on_fit_start(self) -> None:
-        ranks, path = Ranks.current(self.trainer.world_size > 1), self._path
+        ranks = Ranks.current(self.trainer.world_size > 1)
+        path = self._path
         model, _, sampler = self._subject
         device = None if isinstance(model, Sampler) or isinstance(sampler, Sampler) else self.device
         if device is not None and isinstance(model, torch.nn.Module):

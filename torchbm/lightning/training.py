@@ -51,7 +51,8 @@ class TrainingModule(Module):
     ) -> None:
         super().__init__()
         self._exact = chosen_method(machine, method, sampler) == "exact"
-        self.machine, self.learning_rate = machine, checked_rate(learning_rate, machine)
+        self.machine = machine
+        self.learning_rate = checked_rate(learning_rate, machine)
         self._arguments: dict[str, Any] = {
             "method": method,
             "sampler": sampler,
@@ -124,7 +125,8 @@ class TrainingModule(Module):
         return DataLoader(Samples(self._as_given(self._validation)), 1024)
 
     def on_fit_start(self) -> None:
-        ranks, arguments = Ranks.current(self.trainer.world_size > 1), self._arguments
+        ranks = Ranks.current(self.trainer.world_size > 1)
+        arguments = self._arguments
         earlier = getattr(self, "gradient", None)
         if not self._restored and earlier and earlier.state is not None and ranks == self._ranks:
             self._restored = [(earlier.state, earlier.betas)] * ranks.size

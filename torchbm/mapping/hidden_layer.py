@@ -20,7 +20,8 @@ class HiddenLayer:
                 f"{degree.max()} hidden units, not two or fewer; use 'swendsen-wang' on the whole"
             )
         # A missing edge is a spare one, with no weight, to a spare unit.
-        order, first = np.argsort(edges[0], kind="stable"), np.cumsum(degree) - degree
+        order = np.argsort(edges[0], kind="stable")
+        first = np.cumsum(degree) - degree
         slots = np.stack([first, first + 1])
         self._edge = np.append(order, len(order))[np.where(slots < first + degree, slots, -1)]
         self._unit = np.append(edges[1], n_hidden)[self._edge]

@@ -49,7 +49,8 @@ def star_triangle(triple: Tensor, pairs: Tensor) -> Star:
     idle = pairs[0] == 0
     sign, size = pairs.sign(), torch.where(idle, 1.0, pairs.abs())
     log_s, log_c = _log_sinh(2 * size), log_2cosh(2 * size) - LOG_2
-    above, below = _log_sinh(2 * (size + triple)), _log_sinh(2 * (size - triple))
+    above = _log_sinh(2 * (size + triple))
+    below = _log_sinh(2 * (size - triple))
     log_d, log_sss = above + below, log_s.sum(0, keepdim=True)
     squares = [
         2 * (log_s + log_s.roll(1, 0)),
@@ -84,8 +85,10 @@ def trace_between(field: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor,
 
     Gives c, f, g, J with log 2cosh(field + first a + second b) = c + f a + g b + J a b.
     """
-    both, neither = log_2cosh(field + first + second), log_2cosh(field - first - second)
-    only_a, only_b = log_2cosh(field + first - second), log_2cosh(field - first + second)
+    both = log_2cosh(field + first + second)
+    neither = log_2cosh(field - first - second)
+    only_a = log_2cosh(field + first - second)
+    only_b = log_2cosh(field - first + second)
     return (
         (both + neither + only_a + only_b) / 4,
         (both - neither + (only_a - only_b)) / 4,

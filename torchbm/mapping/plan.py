@@ -76,14 +76,17 @@ class Plan:
 
         # Side i of a triangle lies opposite its corner i.
         sides = np.stack([triangles[:, [1, 2, 0]].ravel(), triangles[:, [2, 0, 1]].ravel()], 1)
-        ends, width = np.concatenate([sides, self._group(2)[1]]), self.n_visible + self.n_deep
+        ends = np.concatenate([sides, self._group(2)[1]])
+        width = self.n_visible + self.n_deep
         keys, edge = np.unique(ends.min(axis=1) * width + ends.max(axis=1), return_inverse=True)
-        self._side, self._pair_edge = edge[: len(sides)].reshape(-1, 3), edge[len(sides) :]
+        self._side = edge[: len(sides)].reshape(-1, 3)
+        self._pair_edge = edge[len(sides) :]
         self._sharers = torch.from_numpy(np.bincount(self._side.ravel(), minlength=len(keys)))
 
         reduced = self._reduce(couplings.cpu())
         strongest = int(couplings.abs().sum(0).argmax())
-        own, weak = reduced.pairs[:, strongest], ~self._sizes(reduced)[1][:, strongest]
+        own = reduced.pairs[:, strongest]
+        weak = ~self._sizes(reduced)[1][:, strongest]
         self._signs, self._paired = cancelling_signs(self._side, own.sign().numpy(), weak.numpy())
         self._held_signs: Tensor | None = None
         if hold_signs:
@@ -195,7 +198,8 @@ class Plan:
         """Signs for the sides [triangles, 3, columns] whose product is +1 in each triangle."""
         size, _, share = self._sizes(reduced)
         side = _on(size, self._side)
-        own_signs, sizes, shares = reduced.pairs.sign()[side], size[side], share[side]
+        own_signs = reduced.pairs.sign()[side]
+        sizes, shares = size[side], share[side]
         signs = torch.where(own_signs != 0, own_signs, _on(sizes, self._signs).unsqueeze(2))
         # A triangle that is still odd turns over the side where least is lost.
         loss = torch.where(_on(sizes, self._paired).unsqueeze(2), sizes, shares)

@@ -49,7 +49,8 @@ def _swaps(links: np.ndarray, odd: np.ndarray, spare: np.ndarray) -> np.ndarray:
     parent[top] = top
 
     # A link is swapped if the subtree below it is odd. Sum the subtrees by doubling.
-    below, ancestor = np.append(odd, False).astype(np.int64), parent
+    below = np.append(odd, False).astype(np.int64)
+    ancestor = parent
     while (ancestor != top).any():
         below = (below + np.bincount(ancestor, below, top + 1).astype(np.int64)) % 2
         ancestor = ancestor[ancestor]

@@ -59,7 +59,8 @@ def _matching_units(sites: Tensor, couplings: Tensor) -> Units:
         return log_2cosh(weight[:, None] * sums) @ parity
 
     # The slope for large weights is at least 3/8, which bounds the root.
-    low, high = torch.zeros_like(couplings), 3 * couplings.abs() + 2
+    low = torch.zeros_like(couplings)
+    high = 3 * couplings.abs() + 2
     for _ in range(100):
         middle = (low + high) / 2
         short = top_coupling(middle).abs() < couplings.abs()

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbm import checks
 from torchbm.hamiltonian import Hamiltonian
-from torchbm.kernels.terms import Terms
+from torchbm.kernels.terms import UP, Terms
 from torchbm.mapping.identities import decoration, precise_sum, star_square
 from torchbm.mapping.plan import Weights
 from torchbm.mapping.splitting import Piece
@@ -28,39 +28,38 @@ class StarSquare:
     """
 
     def __init__(self, terms: Terms) -> None:
+        self._groups = terms.by_order()
         self.n_visible = terms.n_sites
-        groups = self._groups = terms.by_order()
-        self.n_hidden = sum(len(sites) * ((sites.shape[1] - 1) // 2) for _, sites in groups)
+        self.n_hidden = sum(len(sites) * ((sites.shape[1] - 1) // 2) for _, sites in self._groups)
         self.n_sites = self.n_visible + self.n_hidden
         self.pieces: list[Piece] = []
-        stars = []
-        for _, sites in groups:
-            for depth in range(1, (sites.shape[1] - 1) // 2):
-                deep = self.n_sites + np.arange(len(sites))
-                self.n_sites += len(sites)
-                head, sites = (
-                    np.column_stack([sites[:, :3], deep]),
-                    np.column_stack([deep, sites[:, 3:]]),
-                )
-                self.pieces += [Piece(head, deep, depth, True), Piece(sites, deep, depth, False)]
-                stars.append(head)
-            if sites.shape[1] > 2:
-                stars.append(np.pad(sites, ((0, 0), (0, 4 - sites.shape[1])), constant_values=-1))
+        squares = [square for _, sites in self._groups for square in self._cut(sites)]
         self.n_deep = self.n_sites - self.n_visible - self.n_hidden
-        corners = np.concatenate([np.zeros((0, 4), np.int64), *stars])
-        corners = np.column_stack([corners, self.n_visible + np.arange(self.n_hidden)])
-        ends = [
-            np.pad(s, ((0, 0), (0, 2 - s.shape[1])), constant_values=-1)
-            for _, s in groups
-            if s.shape[1] < 3
-        ]
-        ends += [corners[:, pair] for pair in itertools.combinations(range(5), 2)]
-        low, high = np.sort(np.concatenate(ends), axis=1).T
-        keys, edge = np.unique((low * self.n_sites + high)[low >= 0], return_inverse=True)
+
+        # A star is a square's four spins and its hidden unit, and every two of those are coupled.
+        corners = np.concatenate([np.zeros((0, 4), np.int64), *squares])
+        stars = np.column_stack([corners, self.n_visible + np.arange(self.n_hidden)])
+        pairs = [_padded(sites, 2) for _, sites in self._groups if sites.shape[1] < 3]
+        pairs += [stars[:, pair] for pair in itertools.combinations(range(5), 2)]
+        low, high = np.sort(np.concatenate(pairs), axis=1).T
+        is_edge = low != UP  # a pair with the always-up spin is a field
+        keys, edge = np.unique((low * self.n_sites + high)[is_edge], return_inverse=True)
         self.edges = np.stack(np.divmod(keys, self.n_sites), axis=1)
         # Where each pair goes in a table of the fields and then the edges.
         self._slots = high.copy()
-        self._slots[low >= 0] = self.n_sites + edge
+        self._slots[is_edge] = self.n_sites + edge
+
+    def _cut(self, sites: np.ndarray) -> list[np.ndarray]:
+        """The four-spin terms [terms, 4] that those of one order become, with new deep spins."""
+        squares = []
+        for depth in range(1, (sites.shape[1] - 1) // 2):
+            deep = self.n_sites + np.arange(len(sites))
+            self.n_sites += len(sites)
+            head = np.column_stack([sites[:, :3], deep])
+            sites = np.column_stack([deep, sites[:, 3:]])
+            self.pieces += [Piece(head, deep, depth, True), Piece(sites, deep, depth, False)]
+            squares.append(head)
+        return [*squares, _padded(sites, 4)] if sites.shape[1] > 2 else squares
 
     @cached_property
     def terms(self) -> Terms:
@@ -81,19 +80,18 @@ class StarSquare:
             (stars if sites.shape[1] > 2 else direct).append(own)
         star = torch.cat(stars)
         weight, pair, log_factor = star_square(star.abs())
-        signs: list[Any] = [
-            torch.where(star > 0, -1.0, 1.0),
-            1,
-            1,
-            1,
-            1,
-        ]  # the first spin sets the sign
+        first_sign = torch.where(star > 0, -1.0, 1.0)  # the first spin carries the coupling's sign
+        signs: list[Any] = [first_sign, 1, 1, 1, 1]
         pairs = itertools.combinations(range(5), 2)
         values = [*direct, *(signs[i] * (weight if j == 4 else pair) for i, j in pairs)]
         table = couplings.new_zeros(self.n_sites + len(self.edges), couplings.shape[1])
         table.index_add_(0, torch.from_numpy(self._slots).to(table.device), torch.cat(values))
         fields, edges = table.split([self.n_sites, len(self.edges)])
         return Weights(fields, edges, precise_sum([*log_factors, log_factor]), pieces)
+
+
+def _padded(sites: np.ndarray, order: int) -> np.ndarray:
+    return np.pad(sites, ((0, 0), (0, order - sites.shape[1])), constant_values=UP)
 
 
 @checks.host_tensors
@@ -122,7 +120,8 @@ def quadratize(hamiltonian: Hamiltonian, beta: float | None = None) -> Hamiltoni
         groups.append(([[]], hamiltonian.constant + log_factor / beta))
     labels = None
     if not isinstance(hamiltonian.labels, range):
-        own, names = set(hamiltonian.labels), (f"added {k}" for k in itertools.count())
+        own = set(hamiltonian.labels)
+        names = (f"added {k}" for k in itertools.count())
         unused = (name for name in names if name not in own)
         labels = [*hamiltonian.labels, *itertools.islice(unused, n_spins - hamiltonian.n_spins)]
     return Hamiltonian.from_arrays(groups, n_spins, labels=labels)
@@ -145,7 +144,8 @@ def _for_energies(hamiltonian: Hamiltonian) -> tuple[list[tuple[Any, Any]], int]
             len(sites) * (order + n_bits) ** 2 // 2, "the number of pairs", 0, _MOST_PAIRS
         )
         added = n_spins + np.arange(len(sites) * n_bits).reshape(-1, n_bits)
-        sites, n_spins = np.concatenate([sites, added], axis=1), n_spins + added.size
+        sites = np.concatenate([sites, added], axis=1)
+        n_spins = n_spins + added.size
         # n - 1 - 2y is `offset` plus the sum of `slopes` times the spins.
         slopes = np.tile([*[-0.5] * order, *2.0 ** np.arange(n_bits)], (len(sites), 1))
         slopes[values > 0, 0] *= -1

@@ -12,7 +12,8 @@ def walsh_transform(values: Tensor) -> Tensor:
     It turns couplings, indexed by the bit masks of their sites, into their sum in each of
     `all_states`. Divided by the length, it turns those sums back into couplings.
     """
-    result, width = values.clone(memory_format=torch.contiguous_format), 1
+    result = values.clone(memory_format=torch.contiguous_format)
+    width = 1
     while width < values.shape[-1]:
         first, second = result.view(-1, 2, width).unbind(1)
         total = first + second

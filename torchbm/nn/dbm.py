@@ -138,8 +138,10 @@ class DBM(Machine):
         for position, count in enumerate(self._chain_counts):
             spin = self._heads.narrow(0, 0, count) + position
             field = fields.index_select(0, spin) + self.deep_bias.index_select(0, spin).unsqueeze(1)
-            field, coupling = field + carried.narrow(0, 0, count), to_next.index_select(0, spin)
-            up, down = log_2cosh(field + coupling), log_2cosh(field - coupling)
+            field = field + carried.narrow(0, 0, count)
+            coupling = to_next.index_select(0, spin)
+            up = log_2cosh(field + coupling)
+            down = log_2cosh(field - coupling)
             parts.append((up + down) / 2)
             carried = (up - down) / 2
         return parts

@@ -79,7 +79,8 @@ def exact_weights(
     planned_at = float(beta.detach()) if require_hamiltonian(hamiltonian).order > 3 else 1.0
     # The plan is made with NumPy, which cannot see the tensors that torch.func wraps.
     with _DisableFuncTorch():
-        own, plan = hamiltonian.couplings, plan_for(hamiltonian, planned_at, virtual_coupling)
+        own = hamiltonian.couplings
+        plan = plan_for(hamiltonian, planned_at, virtual_coupling)
     couplings = own if couplings is None else checks.as_tensor(couplings).double()
     if couplings.shape != own.shape:
         raise ValueError(
@@ -122,7 +123,8 @@ def verify(
         raise TypeError(
             "verify takes an RBM or DBM; set an IsingModule beside a model with compare"
         )
-    beta, n_spins = checks.inverse_temperature(beta), same_spins(machine, hamiltonian)
+    beta = checks.inverse_temperature(beta)
+    n_spins = same_spins(machine, hamiltonian)
     tolerance = checks.finite_number(tolerance, "tolerance")
     size = n_spins + sum(parameter.numel() for parameter in machine.parameters())
     if exhaustive is None:
@@ -136,7 +138,8 @@ def verify(
     magnitude = sum(float(parameter.abs().sum()) for parameter in machine.parameters())
     rounding = 4 * torch.finfo(torch.float64).eps * (magnitude + machine.n_hidden)
 
-    errors, passed, step = [], True, max(1, _BUDGET // max(1, size))
+    errors, passed = [], True
+    step = max(1, _BUDGET // max(1, size))
     for first in range(0, n_states, step):
         stop = min(first + step, n_states)
         states = (

@@ -203,7 +203,8 @@ def _checked_tensors(tensors: Mapping[str, Tensor], kind: str, deep: bool) -> Ma
         )
     layers = [("", "visible_bias", "hidden_bias"), ("deep_", "hidden_bias", "deep_bias")]
     for prefix, *biases in layers[: 1 + deep]:
-        sizes, weight = [len(tensors[bias]) for bias in biases], tensors[prefix + "weight"]
+        sizes = [len(tensors[bias]) for bias in biases]
+        weight = tensors[prefix + "weight"]
         if (edges := tensors.get(prefix + "edges")) is None:
             fits = list(weight.shape) == sizes
         else:

@@ -56,7 +56,8 @@ class RBM(Machine):
         Terms may have three spins, or six with `single_layer`, at the cost of many more units.
         A missing pair coupling is lent to a triangle as `virtual_coupling` times its own.
         """
-        beta, order = checks.inverse_temperature(beta), require_hamiltonian(hamiltonian).order
+        beta = checks.inverse_temperature(beta)
+        order = require_hamiltonian(hamiltonian).order
         if order > (MAX_SINGLE_LAYER_ORDER if single_layer else 3):
             raise ValueError(
                 f"this model has {order}-spin terms, and a plain RBM takes order 3 (or "
@@ -156,17 +157,11 @@ class RBM(Machine):
 
     def sample_hidden(self, visible: Array, generator: torch.Generator | None = None) -> Tensor:
         """Hidden units of +1 and -1, drawn with PyTorch's generator."""
-        return (
-            2 * torch.bernoulli(self.hidden_probabilities(visible).detach(), generator=generator)
-            - 1
-        )
+        return _drawn(self.hidden_probabilities(visible), generator)
 
     def sample_visible(self, hidden: Array, generator: torch.Generator | None = None) -> Tensor:
         """Visible spins of +1 and -1, drawn with PyTorch's generator."""
-        return (
-            2 * torch.bernoulli(self.visible_probabilities(hidden).detach(), generator=generator)
-            - 1
-        )
+        return _drawn(self.visible_probabilities(hidden), generator)
 
     def reconstruct(self, visible: Array, *, relaxed: bool = False) -> Tensor:
         """The mean visible spins, between -1 and 1, given the mean hidden units of `visible`."""
@@ -181,3 +176,7 @@ class RBM(Machine):
 
     def log_trace(self, hidden_field: Tensor) -> list[Tensor]:
         return [log_2cosh(hidden_field).T]
+
+
+def _drawn(chances: Tensor, generator: torch.Generator | None) -> Tensor:
+    return 2 * torch.bernoulli(chances.detach(), generator=generator) - 1

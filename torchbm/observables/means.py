@@ -25,8 +25,7 @@ def terms(model: Any, order: Order | None) -> Observables:
 
     def measure(states: Tensor) -> Tensor:
         by_site = states.T.to(torch.int8).contiguous()
-        return torch.cat(
-            [products(by_site, g.sites.to(states.device)) for g in hamiltonian.groups.values()]
-        ).T
+        groups = (group.sites.to(states.device) for group in hamiltonian.groups.values())
+        return torch.cat([products(by_site, sites) for sites in groups]).T
 
     return Observables({"terms": measure})

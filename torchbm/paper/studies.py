@@ -51,13 +51,8 @@ def transition(ratio: float, effort: Effort, seed: int, folder: Path) -> Scan:
     """Find the crossing roughly on small lattices, then scan each size over one scaling window."""
     model = partial(models.kagome, three_spin=ratio)
     options: dict[str, Any] = {"chains": _CHAINS, "warmup": 400}
-    sampler = (
-        "symmetry-cluster+metropolis"
-        if ratio > 0.15
-        else "hidden-swendsen-wang+metropolis"
-        if ratio
-        else "swendsen-wang+metropolis"
-    )
+    with_triangles = "symmetry-cluster" if ratio > 0.15 else "hidden-swendsen-wang"
+    sampler = f"{with_triangles if ratio else 'swendsen-wang'}+metropolis"
     rough = scan(
         model, (6, 10), np.linspace(1.95, 2.3, 6), sampler, steps=1500, seed=seed, **options
     )
@@ -83,10 +78,8 @@ def autocorrelation_times(ratio: float, fit: BinderFit, effort: Effort, seed: in
         own: Rows = []
         for size in effort.tau_sizes:
             model = models.kagome(size, ratio)
-            sampler, steps = (
-                named_sampler(name, model, beta),
-                int(effort.length_in_taus * _expected_tau(own, size)),
-            )
+            sampler = named_sampler(name, model, beta)
+            steps = int(effort.length_in_taus * _expected_tau(own, size))
             if steps * _CHAINS * sampler.cost > _MOST_COST:
                 break
             settler = SymmetryCluster(model, beta)

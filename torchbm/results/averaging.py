@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchbm.observables.base import binder_ratio
 from torchbm.results.summary import Judge, Series
@@ -67,32 +68,27 @@ def average_samples(
         f"{len(slow)} of {count} samples have not, and all are in the averages. In sample "
         f"{slow[0]}, {problems[slow[0]]}"
     )
-    return estimates, problem or "", {"per_sample": own, "problems": problems}
+    per_sample = {name: torch.from_numpy(values) for name, values in own.items()}
+    return estimates, problem or "", {"per_sample": per_sample, "problems": problems}
 
 
 def _problems(
     judge: Judge, series: Series, count: int, round_trips: np.ndarray | None
 ) -> list[str]:
-    watched = {
-        name if judge.counts(name) else f"|{name}|": values
-        if judge.counts(name)
-        else np.abs(values)
-        for name, values in series.items()
-        if name != "magnetization" or judge.counts(name)
-    }
+    watched = {}
+    for name, values in series.items():
+        if judge.counts(name):
+            watched[name] = values
+        elif name != "magnetization":  # whose size is a series already
+            watched[f"|{name}|"] = np.abs(values)
     problems = []
     for sample in range(count):
         own = {name: _columns(values, sample, count) for name, values in watched.items()}
         problem = judge.diagnose(own, {name: estimate(values) for name, values in own.items()})
         trips = math.inf if round_trips is None else round_trips.reshape(count, -1)[sample].min()
-        problems.append(
-            problem
-            or (
-                "a replica made no round trip through the temperatures. Use more steps."
-                if trips < 1
-                else ""
-            )
-        )
+        if not problem and trips < 1:
+            problem = "a replica made no round trip through the temperatures. Use more steps."
+        problems.append(problem)
     return problems
 
 

@@ -54,7 +54,8 @@ class Curve:
         """Where within the range of `betas` an observable is largest, and its value there."""
         from scipy.optimize import minimize_scalar
 
-        whole, grid = self._densities[0], np.linspace(min(self.betas), max(self.betas), 400)
+        whole = self._densities[0]
+        grid = np.linspace(min(self.betas), max(self.betas), 400)
         checks.one_of(name, "observable", whole.at(0.0))
         best = int(np.argmax([whole.at(beta)[name] for beta in grid]))
         if best in (0, len(grid) - 1):
@@ -74,7 +75,8 @@ class Curve:
     def histogram(self, beta: float) -> tuple[np.ndarray, np.ndarray]:
         """The energies per spin that were seen, in rising order, and their probabilities."""
         whole = self._densities[0]
-        chances, energy = whole.canonical(self._checked(beta))[0], whole.histogram.energy
+        chances = whole.canonical(self._checked(beta))[0]
+        energy = whole.histogram.energy
         return energy.reshape(2, -1).mean(0) / whole.n_spins, chances.reshape(2, -1).sum(0)
 
     @cached_property
@@ -129,36 +131,30 @@ class Curve:
         if checks.inverse_temperature(beta) > max(self.betas) * (1 + 1e-12):
             raise ValueError(
                 f"beta={beta:g} is past this curve's {max(self.betas):g}; run again with a wider "
-                f"range"
+                "range"
             )
         return float(beta)
 
     @cached_property
     def _densities(self) -> list[Density]:
         """That of all chains, and then one without each group."""
-        progress, options, n_spins = (
-            self.run.progress,
-            self.run.settings["options"],
-            len(self.run.labels),
-        )
+        progress = self.run.progress
+        options = self.run.settings["options"]
+        n_spins = len(self.run.labels)
         sums = (progress.state.latent["sums"] - progress.warm_state.latent["sums"]).cpu().numpy()
         if not sums.any():
             raise ValueError("the run stopped before its warm-up was over; resume it")
         groups = [own.sum(0) for own in np.array_split(sums, min(_GROUPS, len(sums)))]
-        edges, whole = (
-            options["bins"][0] + options["bins"][1] * np.arange(sums.shape[2]),
-            sums.sum(0),
-        )
+        edges = options["bins"][0] + options["bins"][1] * np.arange(sums.shape[2])
+        whole = sums.sum(0)
         histograms = [Histogram.from_sums(whole - own, edges) for own in (0, *groups)]
         weigh = self._ladder() if "betas" in options else self._walk
         return [Density(own, weigh(own), n_spins) for own in histograms]
 
     def _walk(self, histogram: Histogram) -> np.ndarray:
         options = self.run.settings["options"]
-        weights, place = (
-            np.array(options["log_weights"]),
-            (histogram.energy - options["lowest"]) / options["spacing"],
-        )
+        weights = np.array(options["log_weights"])
+        place = (histogram.energy - options["lowest"]) / options["spacing"]
         node = place.clip(0, len(weights) - 2).astype(np.int64)
         return weights[node] + (place - node) * np.diff(weights)[node]
 

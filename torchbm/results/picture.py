@@ -32,12 +32,12 @@ class Picture:
         tree = KDTree(points)
         gaps = tree.query(points[:: max(1, len(points) // 1000)], k=2)[0][:, 1]
         spacing = float(np.median(gaps)) if 0 < np.median(gaps) < np.inf else 1.0
-        low, high = points.min(axis=0) - spacing, points.max(axis=0) + spacing
+        low = points.min(axis=0) - spacing
+        high = points.max(axis=0) + spacing
         pixel = (high - low).max() / width
         x, y = (np.arange(start, stop, pixel) for start, stop in zip(low, high, strict=True))
-        nearest = tree.query(
-            np.stack(np.meshgrid(x, y[::-1]), axis=-1), distance_upper_bound=0.75 * spacing
-        )[1]
+        pixels = np.stack(np.meshgrid(x, y[::-1]), axis=-1)
+        nearest = tree.query(pixels, distance_upper_bound=0.75 * spacing)[1]
         self._site = np.append(sites, -1)[nearest]
 
     def draw(self, spins: Tensor) -> np.ndarray:

@@ -52,9 +52,10 @@ class Judge:
         # A series that never moved says nothing about its error, unless something else did.
         tau = max([0.5, *(value.tau for value in judged.values() if math.isfinite(value.tau))])
         samples = 0.0 if self._is_frozen(series) or steps < 4 else steps * chains / (2 * tau)
-        return {
-            name: self._bounded(name, value, series, samples) for name, value in estimates.items()
-        }, problem
+        bounded = {
+            name: self._bounded(name, own, series, samples) for name, own in estimates.items()
+        }
+        return bounded, problem
 
     def independent(self, series: Series) -> dict[str, np.ndarray]:
         """One column for each pair, where two chains share a value."""
@@ -77,19 +78,15 @@ class Judge:
         return diagnose(series, judged, self._is_frozen(series))
 
     def _is_frozen(self, series: Series) -> bool:
-        return not (self.sampler.is_flat or self.sampler.is_independent) and is_frozen(
-            series["energy"]
-        )
+        may_stand_still = self.sampler.is_flat or self.sampler.is_independent
+        return not may_stand_still and is_frozen(series["energy"])
 
     def _bounded(self, name: str, value: Estimate, series: Series, samples: float) -> Estimate:
         """With an error that allows for what so many independent `samples` could have missed."""
         sampler, unchanged = self.sampler, np.asarray(value.error) == 0
         if not samples:
-            return (
-                replace(value, error=math.inf, tau=math.inf)
-                if np.ndim(value.tau) == 0 and math.isnan(value.tau)
-                else value
-            )
+            never_moved = np.ndim(value.tau) == 0 and math.isnan(value.tau)
+            return replace(value, error=math.inf, tau=math.inf) if never_moved else value
         known = reaches(sampler.energy_reach, self.order_reach, sampler.n_spins, sampler.beta)
         bound = _UNSEEN * known.get(name, 2 * np.maximum(1, np.abs(value.mean))) / samples
         if unchanged.ndim:
@@ -99,9 +96,8 @@ class Judge:
         source = series.get(
             name, series["abs_magnetization" if name in OF_THE_MAGNETIZATION else "energy"]
         )
-        if (
-            events := _rare_events(source)
-        ) < _RARE:  # a count of k may well come from a mean of k + 4
+        if (events := _rare_events(source)) < _RARE:
+            # A count of k may well come from a mean of k + 4.
             return replace(value, error=value.error * math.sqrt(1 + 4 / max(1, events)))
         return value
 

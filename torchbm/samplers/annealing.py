@@ -35,7 +35,8 @@ def annealing_log_weights(sampler: IsingSampler, steps: int, stream: Stream) -> 
     meter, device = sampler.meter, sampler.device
     engine = sampler.loaded_engine([sampler.beta])
     betas = schedule(sampler.beta, meter.typical_field, steps)
-    spins, stream = random_spins(stream, sampler.n_spins, device), stream.advanced(1)
+    spins = random_spins(stream, sampler.n_spins, device)
+    stream = stream.advanced(1)
     log_weights = torch.zeros(len(spins), dtype=torch.float64, device=device)
     per_call = min(sampler.sweeps_per_call(len(spins)), max(1, 2**20 // len(spins)))
     for first in range(0, steps, per_call):
@@ -80,7 +81,8 @@ class LayerAnnealer:
         gains = [matrices.biases[layer] - self.bases[layer] for layer in self.kept]
         total = units[0].new_zeros(len(units[0]), dtype=torch.float64)
         for step, (old, new) in enumerate(pairwise(betas)):
-            now, field = stream.advanced(step * len(units)), matrices.field(1, units, fields[1])
+            now = stream.advanced(step * len(units))
+            field = matrices.field(1, units, fields[1])
             # log 2cosh x = |x| + log(1 + exp(-2 |x|)), at both betas.
             linear = torch.abs(field, out=size).sum(1)
             for layer, gain in zip(self.kept, gains, strict=True):

@@ -27,18 +27,20 @@ class Descent:
         self.hot, self.cold, self._coldest = _HOT / field, _COLD / field, _WIDEST / field
         self.engine = sampler.loaded_engine([self._coldest])
         self._stream = Stream(seed, torch.arange(chains))
-        self._spins = sampler.at(
-            torch.ones(chains, sampler.n_spins), self._stream
-        ).visible.contiguous()
+        all_up = torch.ones(chains, sampler.n_spins)
+        self._spins = sampler.at(all_up, self._stream).visible.contiguous()
 
     def anneal(
         self, sweeps: int, deadline: float = math.inf, target: float = -math.inf
     ) -> tuple[Tensor, Tensor]:
         """Each chain's lowest energy and state. It ends early at the `target` or `deadline`."""
-        sampler, chains, quench = self.sampler, len(self._spins), 2 + min(sweeps // 16, 32)
+        sampler = self.sampler
+        chains = len(self._spins)
+        quench = 2 + min(sweeps // 16, 32)
         lowest = torch.full((chains,), math.inf, dtype=torch.float64, device=sampler.device)
         states, reached_at = self._spins, np.zeros(chains)
-        done, per_call = 0, max(1, sampler.sweeps_per_call(chains) // 8)
+        done = 0
+        per_call = max(1, sampler.sweeps_per_call(chains) // 8)
         while done < sweeps and (not done or working_time() < deadline):
             betas = self._betas(
                 np.arange(done, min(sweeps, done + per_call)), sweeps - quench, quench
@@ -47,12 +49,11 @@ class Descent:
             self._spins, trace = self.engine.run(
                 self._spins, self._stream, len(betas), watch, betas / self._coldest
             )
-            self._stream, done = self._stream.advanced(len(betas)), done + len(betas)
+            self._stream = self._stream.advanced(len(betas))
+            done = done + len(betas)
             lower = trace.lowest_energy < lowest
-            lowest, states = (
-                trace.lowest_energy,
-                torch.where(lower[:, None], trace.lowest_spins, states),
-            )
+            lowest = trace.lowest_energy
+            states = torch.where(lower[:, None], trace.lowest_spins, states)
             reached_at = np.where(
                 lower.cpu(), betas[trace.energy.cpu().numpy().argmin(0)], reached_at
             )
@@ -70,12 +71,8 @@ class Descent:
 
     def _adapt(self, reached_at: np.ndarray) -> None:
         """Time is best spent above the beta at which the chains find their lowest states."""
-        self.cold = float(
-            np.clip(
-                1.2 * np.median(reached_at), max(1.5 * self.hot, self.cold / 1.5), 1.5 * self.cold
-            )
-        )
-        self.cold = min(self.cold, self._coldest)
+        low, high = max(1.5 * self.hot, self.cold / 1.5), 1.5 * self.cold
+        self.cold = min(float(np.clip(1.2 * np.median(reached_at), low, high)), self._coldest)
 
 
 def satisfying_state(hamiltonian: Hamiltonian) -> Tensor | None:

@@ -30,7 +30,7 @@ class Exact(IsingSampler):
         found = Elimination.find(terms, MOST_ENTRIES / target.couplings.shape[1], target.free)
         if found is None:
             raise ValueError(
-                f"this model is too wide for exact samples, which are limited to "
+                "this model is too wide for exact samples, which are limited to "
                 f"{MAX_ELIMINATED:,} "
                 f"spins and tables of {MOST_ENTRIES:,} entries; use sampler='auto' or 'tempering'"
             )

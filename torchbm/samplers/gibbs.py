@@ -58,5 +58,6 @@ class TrainingGibbs(Gibbs):
         engine.load([self.subject.matrices(self.device)])
         units = engine.unpack(self._batch(state)[0])
         for _ in range(sweeps):
-            field, stream = engine.sweep(units, stream)[1], stream.advanced(len(engine.moves))
+            field = engine.sweep(units, stream)[1]
+            stream = stream.advanced(len(engine.moves))
         return self._state(engine.pack(units), stream), units, field

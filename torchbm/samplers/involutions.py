@@ -54,7 +54,8 @@ class SignedPermutation(NamedTuple):
 
 def lifted(symmetry: Symmetry, plan: Plan | None, table: np.ndarray) -> SignedPermutation | None:
     """The symmetry carried over to the hidden units, which follow the spins that they touch."""
-    image, flip = symmetry.permutation, np.full(len(symmetry.permutation), symmetry.flip)
+    image = symmetry.permutation
+    flip = np.full(len(symmetry.permutation), symmetry.flip)
     if plan is None:
         return SignedPermutation(image, flip)
     to_hidden = plan.edges[:, 1] >= plan.n_visible
@@ -90,7 +91,9 @@ def involution_pool(symmetries: Sequence[SignedPermutation]) -> list[SignedPermu
             strides.append(stride)
             if (stride := stride.then(stride)).is_identity():
                 break
-    generator, shift, pool = np.random.RandomState(0), strides[0], list(bases)
+    generator = np.random.RandomState(0)
+    shift = strides[0]
+    pool = list(bases)
     while len(pool) < _POOL:
         for index in generator.randint(len(strides), size=6):
             shift = shift.then(strides[index])

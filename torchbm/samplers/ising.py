@@ -231,18 +231,11 @@ class IsingSampler(Sampler):
         return self.engine.cluster_sizes(*self._batch(state))
 
     def shares_setting_with(self, other: IsingSampler) -> bool:
-        settings = [
-            (
-                s.model,
-                s.beta,
-                s.options.get("clamp"),
-                s.options.get("magnetization"),
-                s.backend,
-                s.device,
-            )
-            for s in (self, other)
-        ]
-        return settings[0] == settings[1]
+        def setting(own: IsingSampler) -> tuple[Any, ...]:
+            held = own.options.get("clamp"), own.options.get("magnetization")
+            return own.model, own.beta, own.backend, own.device, *held
+
+        return setting(self) == setting(other)
 
     @property
     def setting(self) -> dict[str, Any]:

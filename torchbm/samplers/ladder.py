@@ -28,19 +28,17 @@ class Tuner:
 
     def __init__(self, sampler: IsingSampler, betas: Sequence[float], start: Tensor | None = None):
         """`start` [ladders, units] is at every rung. By default the spins are random."""
-        self.sampler, self.betas, self.sweeps, self.spent = (
-            sampler,
-            np.array(betas),
-            _FIRST_SWEEPS,
-            0.0,
-        )
+        self.sampler = sampler
+        self.betas = np.array(betas)
+        self.sweeps, self.spent = _FIRST_SWEEPS, 0.0
         if start is None:
             start = random_spins(
                 Stream(0, torch.arange(_LADDERS)), sampler.subject.n_units, sampler.device
             )
             if sampler.composition:
                 start = sampler.init(_LADDERS, start="random").visible
-        self._spins, self._tick = start.unsqueeze(1).repeat(1, len(betas), 1), 1
+        self._spins = start.unsqueeze(1).repeat(1, len(betas), 1)
+        self._tick = 1
 
     def run(self) -> None:
         """One round, which leaves `energies` [sweeps, ladders, rungs] of its second half."""
@@ -50,10 +48,8 @@ class Tuner:
         tally = Tally.empty(ladders, rungs, sampler.device)
         watch = Watch(sampler.meter, tally=tally, all_rungs=True)
         spins, trace = engine.run(self._spins.flatten(0, 1), stream, self.sweeps, watch)
-        self._spins, self._tick = (
-            spins.view_as(self._spins),
-            self._tick + self.sweeps * len(engine.moves),
-        )
+        self._spins = spins.view_as(self._spins)
+        self._tick += self.sweeps * len(engine.moves)
         self.energies = trace.energy[self.sweeps // 2 :].view(-1, ladders, rungs).cpu().numpy()
         self.round_trips = tally.round_trips.cpu().numpy()
         self.spent += self.sweeps * sampler.duration(ladders * rungs)

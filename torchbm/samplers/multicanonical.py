@@ -68,7 +68,8 @@ def learn_weights(
     and Landau, 2001). Also gives the sweeps of a round trip: infinite if the `work` ran out first.
     Nodes are at least `gap` apart, since the spectrum may have such holes.
     """
-    top, spread = -hamiltonian.constant, float(hamiltonian.couplings.norm())
+    top = -hamiltonian.constant
+    spread = float(hamiltonian.couplings.norm())
     lowest = min(lowest, top - spread)
     n_nodes = 1 + min(_MOST_NODES, max(2, math.ceil((top - lowest) / max(spread / 3, gap))))
     spacing = (top - lowest) / (n_nodes - 1)
@@ -80,12 +81,10 @@ def learn_weights(
 
     grid: dict[str, Any] = {"lowest": lowest - spacing, "spacing": spacing}
     walkers = Multicanonical(hamiltonian, beta, **grid, log_weights=with_ends(inner), **settings)
-    state, headings = walkers.init(_CHAINS, start="random"), np.zeros(_CHAINS, np.int64)
-    gain, round_trip, changes = (
-        _FIRST_GAIN,
-        math.inf,
-        work / (_SWEEPS * walkers.duration(_CHAINS) + 5e5),
-    )
+    state = walkers.init(_CHAINS, start="random")
+    headings = np.zeros(_CHAINS, np.int64)
+    gain, round_trip = _FIRST_GAIN, math.inf
+    changes = work / (_SWEEPS * walkers.duration(_CHAINS) + 5e5)
     while gain >= _LAST_GAIN and changes > 0:
         visits, trips, count = np.zeros(n_nodes), 0, 0
         while (visits.min() <= _FLAT * visits.mean() or trips < _CHAINS / 4) and changes > 0:
@@ -95,12 +94,9 @@ def learn_weights(
             shares = _shares(places.ravel() * (n_nodes - 1), n_nodes)
             inner -= gain * np.minimum(shares, 4)
             walkers.log_weights[:] = with_ends(inner)
-            visits, trips, count, changes = (
-                visits + shares,
-                trips + new_trips.sum(),
-                count + 1,
-                changes - 1,
-            )
+            visits += shares
+            trips = trips + new_trips.sum()
+            count, changes = count + 1, changes - 1
         if changes > 0:
             gain, round_trip = gain / 3, count * _SWEEPS * _CHAINS / trips
     weights = with_ends(inner).round(6).tolist()

@@ -24,7 +24,8 @@ class Order:
     """
 
     def __init__(self, given: Any, n_spins: int) -> None:
-        self.n_spins, self._function = n_spins, given if callable(given) else None
+        self.n_spins = n_spins
+        self._function = given if callable(given) else None
         self.weights: Tensor | None = None
         self.meters: tuple[Meter, ...] = ()  # for the compiled loop, if it is linear
         self.digest = "a function"
@@ -42,8 +43,7 @@ class Order:
             ):
                 raise ValueError(
                     f"order_parameter must be real, with shape [{n_spins}] or [components, "
-                    f"{n_spins}], "
-                    f"not {list(weights.shape)}; a complex one is two components"
+                    f"{n_spins}], not {list(weights.shape)}; a complex one is two components"
                 )
             self.weights = weights.to("cpu", torch.float64, copy=True).view(-1, n_spins)
             if not self.weights.isfinite().all() or not self.weights.any():

@@ -57,13 +57,14 @@ class Reflection(Sampler):
             raise ValueError(
                 "vector spins cannot be clamped or held; leave clamp and magnetization out"
             )
-        self.model, self.beta, self.name = model, checks.inverse_temperature(beta), sampler
+        self.model = model
+        self.beta = checks.inverse_temperature(beta)
+        self.name = sampler
         self.n_spins = checks.whole_number(model.n_spins, "the number of spins", 1)
         self.device, self.options = checks.usable_device(device), {}
         strength = float(model.field.norm())
-        self._direction = (
-            model.field / strength if strength else torch.eye(1, model.components)[0]
-        ).to(self.device, torch.float64)[:, None, None]
+        direction = model.field / strength if strength else torch.eye(1, model.components)[0]
+        self._direction = direction.to(self.device, torch.float64)[:, None, None]
         engine = engine_type(backend, self.device)
         parts = parts_of(sampler, list(_RECIPES))
         embedding = embed(model)
@@ -104,7 +105,8 @@ class Reflection(Sampler):
         self._check(state)
         spins, trace = self.engine.run(state.visible, state.stream, sweeps, below, keep)
         assert trace is not None
-        along, length = dot(trace.moment.movedim(2, 0), self._direction), trace.moment.norm(dim=2)
+        along = dot(trace.moment.movedim(2, 0), self._direction)
+        length = trace.moment.norm(dim=2)
         seen = Measured(trace.energy, along, length, *trace[2:])
         return State(spins, state.stream.advanced(sweeps * self.engine.ticks)), seen
 

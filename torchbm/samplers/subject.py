@@ -109,7 +109,8 @@ class _Machine(Subject):
             raise ValueError("a machine's weights already include beta; leave beta out")
         super().__init__(model, 1.0)
         self.layers = (model.n_visible, model.n_hidden, model.n_deep)
-        self.n_units, self.is_dense = sum(self.layers), model.edges is None
+        self.n_units = sum(self.layers)
+        self.is_dense = model.edges is None
         self.has_free_energy = not self.is_dense or model.n_deep <= _MOST_MEASURED_DEEP
         self._terms: Terms | None = None
         self._wiring: list[Tensor] = []
@@ -160,7 +161,8 @@ class _Samples(Subject):
     def __init__(self, model: Disorder, beta: Any) -> None:
         super().__init__(model, beta)
         sizes = model.couplings.abs()
-        self._only_signs, self._rows = bool((sizes == sizes[0]).all()), slice(0, model.n_samples)
+        self._only_signs = bool((sizes == sizes[0]).all())
+        self._rows = slice(0, model.n_samples)
 
     def hamiltonian(self) -> None:
         return None
@@ -186,7 +188,9 @@ class _Samples(Subject):
         )
 
     def focus(self, chains: Tensor) -> bool:
-        first, stop, replicas = int(chains[0]), int(chains[-1]) + 1, self.model.replicas
+        first = int(chains[0])
+        stop = int(chains[-1]) + 1
+        replicas = self.model.replicas
         if (
             first % replicas
             or stop % replicas
@@ -196,7 +200,8 @@ class _Samples(Subject):
             raise ValueError(
                 f"the chains must be {replicas} replicas of each of {self.model.n_samples} samples"
             )
-        old, self._rows = self._rows, slice(first // replicas, stop // replicas)
+        old = self._rows
+        self._rows = slice(first // replicas, stop // replicas)
         return old != self._rows
 
     @property

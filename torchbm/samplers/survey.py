@@ -76,25 +76,20 @@ class Survey(Sampler):
 
     def report(self, before: State, after: State) -> dict[str, Any]:
         walks = int((after.latent["walks"] - before.latent["walks"]).sum())
-        return (
-            {"round_trips": walks}
-            if isinstance(self._inner, Multicanonical)
-            else self._inner.report(before, after)
-        )
+        if isinstance(self._inner, Multicanonical):
+            return {"round_trips": walks}
+        return self._inner.report(before, after)
 
     def _count(self, trace: Trace, order: Tensor, own: dict[str, np.ndarray]) -> None:
-        (edge, width), energy, m = (
-            self._bins,
-            trace.energy.cpu().numpy(),
-            order.cpu().numpy().ravel(),
-        )
+        edge, width = self._bins
+        energy = trace.energy.cpu().numpy()
+        m = order.cpu().numpy().ravel()
         bins = ((energy - edge) / width).clip(0, BINS - 1).astype(np.int64)
         rest = (energy - edge - width * bins).ravel()
         slots = (bins + BINS * (np.arange(energy.shape[1]) // len(self._inner.rungs))).ravel()
         for at, values in enumerate((None, rest, rest**2, m, np.abs(m), m**2, (m**2) ** 2)):
-            own["sums"][:, at] += np.bincount(slots, values, len(own["sums"]) * BINS).reshape(
-                -1, BINS
-            )
+            totals = np.bincount(slots, values, len(own["sums"]) * BINS)
+            own["sums"][:, at] += totals.reshape(-1, BINS)
         if isinstance(self._inner, Multicanonical):
             trips, own["ends"] = count_round_trips(self._inner.places(trace.energy), own["ends"])
             own["walks"] += trips
@@ -113,9 +108,8 @@ class Survey(Sampler):
         return State(state.visible, state.stream, state.latent | own)
 
     def _step(self, state: State, sweeps: int) -> State:
-        return self.measure(
-            state, sweeps, torch.full((state.chains,), -torch.inf, device=self.device), False
-        )[0]
+        never = torch.full((state.chains,), -torch.inf, device=self.device)
+        return self.measure(state, sweeps, never, False)[0]
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         return {"visible": (self.n_spins,), "sums": (len(MOMENTS), BINS)}

@@ -124,7 +124,8 @@ class ParallelTempering(IsingSampler):
 
     def _batch(self, state: State) -> tuple[Tensor, Stream]:
         """All replicas, ladder after ladder."""
-        replicas, rungs = state.latent["replicas"].to(self.device, copy=True), len(self.betas)
+        replicas = state.latent["replicas"].to(self.device, copy=True)
+        rungs = len(self.betas)
         self._hold(replicas, state.stream)
         numbers = state.stream.chains[:, None] * rungs + torch.arange(rungs, device="cpu")
         return replicas.flatten(0, 1), replace(state.stream, chains=numbers.flatten())

@@ -58,10 +58,9 @@ def build_sampler(
         model, sampler, beta = model.model, model, model.beta if beta is None else beta
     if isinstance(sampler, Sampler):
         _check_matches(sampler, model, beta, settings)
-        same = stored is not None and _is_of(stored, model, sampler.beta)
-        return sampler.as_stored(
-            stored.settings["options"]
-        ) if stored is not None and same else sampler, ""
+        if stored is not None and _is_of(stored, model, sampler.beta):
+            return sampler.as_stored(stored.settings["options"]), ""
+        return sampler, ""
     if not isinstance(sampler, str):
         raise TypeError(f"sampler must be a name or a Sampler instance, not {sampler!r}")
     if settings.get("clamp") and isinstance(model, IsingModel):  # once, for all candidates
@@ -176,15 +175,15 @@ def _exact(model: Any, beta: float | None, settings: dict[str, Any]) -> tuple[fl
         or settings.get("magnetization") is not None
     ):
         return math.inf, None
-    clamp, free = settings.get("clamp") or {}, np.ones(terms.n_spins, bool)
+    clamp = settings.get("clamp") or {}
+    free = np.ones(terms.n_spins, bool)
     free[list(clamp)] = False
     found = Elimination.find(without_held(terms.structure, clamp)[0], MOST_ENTRIES / 2, free, 1)
     if found is None:
         return math.inf, None
     sweep = (2 + 0.1 * math.log2(2 + found.work)) * terms.n_spins
-    return 40 * found.work + _USUAL_SWEEPS * _USUAL_CHAINS * sweep, lambda: Exact(
-        model, beta, **settings
-    )
+    cost = 40 * found.work + _USUAL_SWEEPS * _USUAL_CHAINS * sweep
+    return cost, lambda: Exact(model, beta, **settings)
 
 
 class _Pilot:
@@ -243,15 +242,10 @@ def _race(
     """The winner, the reason, and the cost of its usual run with as many independent samples."""
     least = _FEWEST_SWEEPS * max(c.duration(_CHAINS) for c in candidates[:2])
     if least > _MOST_COST:
-        return (
-            candidates[0],
-            "too large for a pilot run, so chosen by the model's structure",
-            math.inf,
-        )
-    pilots, budget = (
-        [_Pilot(candidate, order_parameter) for candidate in candidates],
-        max(1.01 * least, 5e6),
-    )
+        reason = "too large for a pilot run, so chosen by the model's structure"
+        return candidates[0], reason, math.inf
+    pilots = [_Pilot(candidate, order_parameter) for candidate in candidates]
+    budget = max(1.01 * least, 5e6)
     while True:
         for pilot in pilots:
             pilot.spend(budget)

@@ -7,7 +7,9 @@ import json
 import math
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from torchbm import checks
 from torchbm.disorder import Disorder
@@ -22,6 +24,8 @@ from torchbm.simulation.chains import pooled, selected
 from torchbm.simulation.ranks import Ranks
 from torchbm.simulation.recorder import Recorder
 from torchbm.simulation.valleys import ValleyProbe
+from torchbm.statistics.blocks import Blocks
+from torchbm.statistics.estimates import Estimate
 from torchbm.statistics.standard import OWN_ORDER
 from torchbm.storage.encoding import fingerprint
 from torchbm.version import versions
@@ -119,13 +123,9 @@ class Simulation:
             )
         if paired and self.chains % 2:
             raise ValueError(f"the overlap pairs the chains up; use {self.chains + 1} of them")
-        together, what = (
-            (model.replicas, "samples")
-            if isinstance(model, Disorder)
-            else (2, "pairs")
-            if paired
-            else (1, "chains")
-        )
+        together, what = (2, "pairs") if paired else (1, "chains")
+        if isinstance(model, Disorder):
+            together, what = model.replicas, "samples"
         share = self.ranks.share(self.chains // together, what)
         return range(together * share.start, together * share.stop)
 
@@ -154,11 +154,11 @@ class Simulation:
         while (done := self.progress.sweeps) < stop:
             _, state, warm_state, lowest_energies, lowest_states = self.progress
             warming = done < self.warmup
-            count = min(
-                self.chunk - done % self.chunk, (min(stop, self.warmup) if warming else stop) - done
-            )
+            phase_ends = min(stop, self.warmup) if warming else stop
+            count = min(self.chunk - done % self.chunk, phase_ends - done)
             keep = self.recorder.needs_spins and not warming
-            order, blocks = None if warming else self._order, self.recorder.blocks
+            order = None if warming else self._order
+            blocks = self.recorder.blocks
             state, seen, values = self.sampler.measure_order(
                 state, count, lowest_energies, keep, order
             )
@@ -167,17 +167,15 @@ class Simulation:
                     done - self.warmup, seen, values, self.sampler.n_spins
                 )
             lower = (seen.lowest_energy < lowest_energies).view(-1, *[1] * (lowest_states.ndim - 1))
-            self._result = None
-            self.recorder.blocks, self.progress = (
-                blocks,
-                Progress(
-                    done + count,
-                    state,
-                    state if warming else warm_state,
-                    seen.lowest_energy,
-                    torch.where(lower, seen.lowest_spins, lowest_states),
-                ),
+            progress = Progress(
+                done + count,
+                state,
+                state if warming else warm_state,
+                seen.lowest_energy,
+                torch.where(lower, seen.lowest_spins, lowest_states),
             )
+            # In one statement, so that Ctrl-C cannot fall between them.
+            self.recorder.blocks, self.progress, self._result = blocks, progress, None
 
     @checks.host_tensors
     def extend(self) -> bool:
@@ -219,32 +217,7 @@ class Simulation:
             for name, own in recorder.blocks.items()
         }
         progress = pooled(progresses, sampler.device)
-        estimates: dict[str, Any] = {}
-        problem = "the run stopped before its warm-up was over. Resume it."
-        report = sampler.report(progress.warm_state, progress.state) if self.measured else {}
-        arrays = {name: values.numpy() for name, values in series.items()}
-        if self.measured and isinstance(sampler.model, Disorder):
-            states = (progress.state, progress.warm_state)
-            trips = (
-                torch.sub(*(own.latent["round_trips"] for own in states)).cpu().numpy()
-                if "round_trips" in report
-                else None
-            )
-            estimates, problem, details = average_samples(self._judge, arrays, blocks, trips)
-            report |= details | {
-                "per_sample": {k: torch.from_numpy(v) for k, v in details["per_sample"].items()}
-            }
-        elif self.measured:
-            estimates, problem = self._judge.summarise(arrays, blocks)
-            if exempt := [name for name in estimates if not self._judge.counts(name)]:
-                report["not_judged"] = exempt
-        if not problem and report.get("round_trips", self.chains) < self.chains / 2:
-            problem = (
-                f"{self.chains} chains made only {report['round_trips']} round trips through "
-                "their temperatures. Use more steps, or betas that lie closer together."
-            )
-        if not problem and not self.remaining:
-            problem = self._probe.diagnose(series["energy"], self.progress.sweeps)
+        estimates, problem, report = self._judged(progress, series, blocks)
         self._result = Run(
             model=sampler.snapshot(),
             settings={**self._settings, "steps": self.steps, "warmup": self.warmup},
@@ -259,6 +232,31 @@ class Simulation:
             blocks=blocks,
         )
         return self._result
+
+    def _judged(
+        self, progress: Progress, series: dict[str, Tensor], blocks: dict[str, Blocks]
+    ) -> tuple[dict[str, Estimate], str, dict[str, Any]]:
+        """The estimates, any problem with them, and the diagnostics."""
+        if not self.measured:
+            return {}, "the run stopped before its warm-up was over. Resume it.", {}
+        report = self.sampler.report(progress.warm_state, progress.state)
+        arrays = {name: values.numpy() for name, values in series.items()}
+        if isinstance(self.sampler.model, Disorder):
+            trips = _round_trips(progress) if "round_trips" in report else None
+            estimates, problem, details = average_samples(self._judge, arrays, blocks, trips)
+            report |= details
+        else:
+            estimates, problem = self._judge.summarise(arrays, blocks)
+            if exempt := [name for name in estimates if not self._judge.counts(name)]:
+                report["not_judged"] = exempt
+        if not problem and report.get("round_trips", self.chains) < self.chains / 2:
+            problem = (
+                f"{self.chains} chains made only {report['round_trips']} round trips through "
+                "their temperatures. Use more steps, or betas that lie closer together."
+            )
+        if not problem and not self.remaining:
+            problem = self._probe.diagnose(series["energy"], progress.sweeps)
+        return estimates, problem, report
 
     @checks.host_tensors
     def resume(self, run: Run) -> None:
@@ -289,6 +287,12 @@ class Simulation:
         if run.configurations is not None:
             self.recorder.configurations = run.configurations[:, self._share]
         self.recorder.resize(self.steps)
+
+
+def _round_trips(progress: Progress) -> np.ndarray:
+    """Of each chain, since the warm-up."""
+    before, after = (own.latent["round_trips"] for own in (progress.warm_state, progress.state))
+    return (after - before).cpu().numpy()
 
 
 def _is_reversed(order: Order, sampler: Sampler) -> bool:

@@ -100,7 +100,8 @@ def minimize(
 
 class _Search:
     def __init__(self, sampler: Metropolis, chains: int, seed: int, target: float | None) -> None:
-        self._sampler, self._descent = sampler, Descent(sampler, chains, seed)
+        self._sampler = sampler
+        self._descent = Descent(sampler, chains, seed)
         self._rounding = 1e-12 * (sampler.meter.strength + abs(sampler.meter.constant))
         self.target = (
             -math.inf if target is None else checks.finite_number(target, "target") + self._rounding
@@ -120,7 +121,8 @@ class _Search:
         fitting = (deadline - began) / self._pace if self._pace else math.inf
         sweeps = int(min(most_sweeps, self._sweeps, max(_FIRST_SWEEPS, 0.9 * fitting)))
         energies, states = self._descent.anneal(sweeps, deadline, self.target)
-        self._pace, lowest = (working_time() - began) / sweeps, float(energies.min())
+        self._pace = (working_time() - began) / sweeps
+        lowest = float(energies.min())
         if lowest < self.energy - self._rounding:
             self.energy, self.hits = lowest, 0
         self.states = torch.where((energies < self.energies)[:, None], states, self.states)

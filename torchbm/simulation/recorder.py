@@ -60,7 +60,8 @@ class Recorder:
 
     def resize(self, steps: int, dropped: int = 0) -> None:
         """Make room for `steps`, and forget the first `dropped`."""
-        chains, size = self.configurations.shape[1], self.configurations.shape[1:].numel()
+        chains = self.configurations.shape[1]
+        size = self.configurations.shape[1:].numel()
         checks.within_memory(
             8 * steps * chains * len(self.series), "the series", "use fewer steps or chains"
         )

@@ -126,10 +126,8 @@ class Checkpointer:
         self, simulation: Simulation, path: Path | None, seconds: float, exists: bool
     ) -> None:
         self.simulation, self.path, self._exists = simulation, path, exists
-        self._seconds, self._saved_at = (
-            checks.finite_number(seconds, "checkpoint_seconds"),
-            time.monotonic(),
-        )
+        self._seconds = checks.finite_number(seconds, "checkpoint_seconds")
+        self._saved_at = time.monotonic()
         if not exists:
             self.save()  # a path that cannot be written should fail now, not hours in
 

@@ -143,9 +143,8 @@ def scan(
                 resumes = bool(path and Path(path).exists())  # with the sampler that it had
                 if chosen == "auto" and not resumes:
                     middle = 1 / own[len(own) // 2]
-                    chosen = build_sampler(hamiltonian, middle, sampler, None, order, **settings)[
-                        0
-                    ].name
+                    built, _ = build_sampler(hamiltonian, middle, sampler, None, order, **settings)
+                    chosen = built.name
                 run = sample(
                     hamiltonian,
                     1 / temperature,

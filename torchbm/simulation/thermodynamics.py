@@ -78,7 +78,8 @@ def thermodynamics(
     checks.one_of(
         str(sampler).partition(":")[0], "sampler", ("auto", "tempering", "multicanonical")
     )
-    ranks, settings = Ranks.current(distributed), {"backend": backend, "device": device}
+    ranks = Ranks.current(distributed)
+    settings = {"backend": backend, "device": device}
     stored = stored_run(None if checkpoint is None else Path(checkpoint), ranks)
     if stored is None:
         survey = _tuned(model, rows[-1], sampler, chains, settings)
@@ -103,8 +104,7 @@ def thermodynamics(
     if not problem and (missed := _missed_share(model, run)) > _MOST_MISSED:
         problem = (
             f"chains that start in a low state at the largest beta spend {missed:.0%} of their "
-            f"time "
-            "at energies that this run never had. Use more steps, or the other sampler."
+            "time at energies that this run never had. Use more steps, or the other sampler."
         )
     if problem and ranks.rank == 0:
         checks.warn(f"{run.sampler} has not converged: {problem}", ConvergenceWarning)
@@ -121,9 +121,8 @@ def _as_stored(
         or not (name == "auto" or run.sampler.startswith(name))
     ):
         raise ValueError(
-            f"cannot resume: the checkpoint is not of this range and sampler, but of {run.sampler} "
-            f"at "
-            f"beta={run.beta:g}; restore the settings it had, or give a new run its own checkpoint"
+            f"cannot resume: the checkpoint is of {run.sampler} at beta={run.beta:g}, not of this "
+            "range and sampler; restore the settings it had, or give a new run its own checkpoint"
         )
     repeats, bins = options.pop("repeats"), options.pop("bins")
     if "betas" in options:
@@ -137,13 +136,15 @@ def _tuned(
     model: Hamiltonian, beta: float, name: str, chains: int, settings: dict[str, Any]
 ) -> Survey:
     """No clock and no seed of the user's goes into this, so all ranks come to the same."""
-    low, spread = low_states(model), float(model.couplings.norm()) or 1.0
+    low = low_states(model)
+    spread = float(model.couplings.norm()) or 1.0
     inner: IsingSampler | None = None
     tau = math.inf
     if name != "multicanonical" or not model.groups:
         inner, tau = _tempering(model, beta, name.partition(":")[2], low, settings)
     if inner is None or (name == "auto" and math.isinf(tau)):
-        lowest, gap = float(_settled(model, beta, low[0]).mean()), _gap_above(model, low[0])
+        lowest = float(_settled(model, beta, low[0]).mean())
+        gap = _gap_above(model, low[0])
         walk, trip = learn_weights(model, beta, lowest, gap, _WEIGHT_WORK, **settings)
         if inner is None or math.isfinite(trip):
             inner, tau = walk, trip / 3
@@ -196,20 +197,15 @@ def _settled(model: Hamiltonian, beta: float, low: Tensor) -> Tensor:
 def _missed_share(model: Hamiltonian, run: Run) -> float:
     """A valley or a level that the run skipped would leave no trace in its errors."""
     counts = (run.state.latent["sums"] - run.progress.warm_state.latent["sums"])[:, 0].sum(0).cpu()
-    (edge, width), settled = (
-        run.settings["options"]["bins"],
-        _settled(model, run.beta, low_states(model)[0]),
-    )
-    seen = (
-        torch.nn.functional.max_pool1d(counts[None], 3, 1, 1)[0] > 0.5
-    )  # rounding may shift a level
+    edge, width = run.settings["options"]["bins"]
+    settled = _settled(model, run.beta, low_states(model)[0])
+    # Rounding may shift a level into the next bin.
+    seen = torch.nn.functional.max_pool1d(counts[None], 3, 1, 1)[0] > 0.5
     return 1 - float(seen[((settled - edge) / width).clamp(0, BINS - 1).long()].double().mean())
 
 
 def _gap_above(model: Hamiltonian, low: Tensor) -> float:
-    """The usual cost of one flip in the state `low`, as far as nodes can afford to be that far
-    apart.
-    """
+    """The usual cost of one flip in the state `low`, but at most a sixth of the range."""
     flips = low.repeat(min(len(low), 32), 1)
     flips[range(len(flips)), torch.linspace(0, len(low) - 1, len(flips)).long()] *= -1
     lowest = float(model.energy(low))

@@ -30,7 +30,8 @@ class ValleyProbe:
     """Starts chains of `sampler` in low states, and sees whether they come up to the run's."""
 
     def __init__(self, sampler: Sampler) -> None:
-        self._sampler, self._clamp = sampler, getattr(sampler, "clamp", {})
+        self._sampler = sampler
+        self._clamp = getattr(sampler, "clamp", {})
         self._applies = (
             isinstance(sampler.model, Hamiltonian)
             and sampler.reaches_every_state
@@ -46,7 +47,8 @@ class ValleyProbe:
         """The problem with a run of so many `sweeps` and this `energy` per spin, or nothing."""
         if not self._applies:
             return ""
-        sampler, floor = self._sampler, float(energy.min()) * self._sampler.n_spins
+        sampler = self._sampler
+        floor = float(energy.min()) * self._sampler.n_spins
         floor -= 1e-9 * abs(floor)
         states = self._states[sampler.model.energy(self._states) < floor]
         if not len(states):
@@ -57,7 +59,8 @@ class ValleyProbe:
         while done < sweeps and stayed.sum() >= _CHAINS / len(states) / 2:
             count = min(max(16, done), sweeps - done, sampler.sweeps_per_call(_CHAINS))
             state, seen = sampler.measure(state, count, never, False)
-            stayed, done = stayed & (seen.energy < floor).all(0).cpu(), done + count
+            stayed = stayed & (seen.energy < floor).all(0).cpu()
+            done += count
         if done < sweeps or not stayed.any():
             return ""
         depth = float(seen.energy[-1].cpu()[stayed].mean()) / sampler.n_spins

@@ -30,12 +30,15 @@ class Blocks(NamedTuple):
 
     def added(self, values: Tensor) -> Blocks:
         """With `values` [steps, chains, *shape]."""
-        length, counts, sums = self.length, list(self.counts), self.sums.clone()
+        length = self.length
+        counts = list(self.counts)
+        sums = self.sums.clone()
         values = values - self.origin.to(values.device)
         while len(values):
             if len(counts) == len(sums) and counts[-1] >= length:
                 joined = sums[::2] + sums[1::2]
-                sums, length = torch.cat([joined, torch.zeros_like(joined)]), 2 * length
+                sums = torch.cat([joined, torch.zeros_like(joined)])
+                length = 2 * length
                 counts = [sum(pair) for pair in zip(counts[::2], counts[1::2], strict=True)]
             if not counts or counts[-1] >= length:
                 counts.append(0)
@@ -55,7 +58,8 @@ class Blocks(NamedTuple):
 
     def estimate(self) -> Estimate:
         """Errors come from the spread between chains, or between blocks if chains are few."""
-        counts, chains = np.array(self.counts or [1]), self.sums.shape[1]
+        counts = np.array(self.counts or [1])
+        chains = self.sums.shape[1]
         sums, steps = self.sums[: len(counts)].numpy(), counts.sum()
         mean, square = sums.sum((0, 1)) / (steps * chains)
         variance = square - mean**2

@@ -68,7 +68,8 @@ def _drifts(series: np.ndarray, tau: float) -> bool:
     """Many chains can share a small bias from their start, which R-hat does not see."""
     steps, chains = series.shape
     for window in (math.ceil(2 * tau), steps // 4):
-        early, late = series[:window].mean(axis=0), series[steps // 2 :].mean(axis=0)
+        early = series[:window].mean(axis=0)
+        late = series[steps // 2 :].mean(axis=0)
         expected = series[steps // 2 :].var() * min(1, 2 * tau / window) * (1 + 2 * window / steps)
         if (early - late).mean() ** 2 > _ALARM**2 * max(expected, (early - late).var()) / chains:
             return True

@@ -114,7 +114,8 @@ def split_r_hat(series: np.ndarray) -> float:
     if half < 2 or is_constant(series):
         return math.nan
     halves = np.concatenate([series[:half], series[-half:]], axis=1)
-    within, between = halves.var(axis=0, ddof=1).mean(), halves.mean(axis=0).var(ddof=1)
+    within = halves.var(axis=0, ddof=1).mean()
+    between = halves.mean(axis=0).var(ddof=1)
     return math.sqrt((half - 1) / half + between / within) if within else math.inf
 
 

@@ -21,10 +21,8 @@ class Histogram(NamedTuple):
     def from_sums(cls, sums: np.ndarray, edges: np.ndarray) -> Histogram:
         """From a survey's sums [moments, bins], and each bin's lower edge."""
         seen = sums[0] > 0.5
-        count, (mean, square), moments = (
-            sums[0, seen],
-            *np.split(sums[1:, seen] / sums[0, seen], [2]),
-        )
+        count = sums[0, seen]
+        (mean, square), moments = np.split(sums[1:, seen] / count, [2])
         variance = square - mean**2
         spread = np.sqrt(variance * (variance > 1e-12 * square))
         energy = np.concatenate([edges[seen] + mean - spread, edges[seen] + mean + spread])
@@ -44,7 +42,8 @@ def ladder_weights(
     These are the equations of Ferrenberg and Swendsen, and of MBAR, solved by Newton's method from
     a `guess` of log Z. The last of those is held.
     """
-    exponents, share = -betas[:, None] * histogram.energy, histogram.counts / histogram.counts.sum()
+    exponents = -betas[:, None] * histogram.energy
+    share = histogram.counts / histogram.counts.sum()
 
     def misfit(log_z: np.ndarray) -> tuple[float, np.ndarray]:
         weights = log_sum(exponents - log_z[:, None], 0)

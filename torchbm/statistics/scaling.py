@@ -31,9 +31,8 @@ class BinderFit:
             else "; a POOR fit: narrow the temperatures or drop small sizes"
         )
         return (
-            f"Tc = {self.critical_temperature}, nu = {self.nu}, U* = {self.binder} "
-            f"(chi^2 = {self.chi_square:.1f} on {self.degrees_of_freedom}, "
-            f"p = {self.p_value:.2g}{verdict})"
+            f"Tc = {self.critical_temperature}, nu = {self.nu}, U* = {self.binder} (chi^2 = "
+            f"{self.chi_square:.1f} on {self.degrees_of_freedom}, p = {self.p_value:.2g}{verdict})"
         )
 
 
@@ -105,9 +104,8 @@ def fit_dynamic_exponent(sizes: Array, taus: Array, errors: Array | None = None)
     if len(set(size)) < 2 + (errors is None) or (tau <= 0).any():
         raise ValueError("z needs positive taus at three sizes, or at two with their errors")
     line, covariance = np.polyfit(np.log(size), np.log(tau), 1, w=tau / error, cov="unscaled")
-    misfit = (((np.polyval(line, np.log(size)) - np.log(tau)) * tau / error) ** 2).sum() / max(
-        1, len(size) - 2
-    )
+    residuals = (np.polyval(line, np.log(size)) - np.log(tau)) * tau / error
+    misfit = (residuals**2).sum() / max(1, len(size) - 2)
     return Estimate(
         float(line[0]), float(np.sqrt(covariance[0, 0] * max(misfit, errors is not None)))
     )
@@ -130,7 +128,8 @@ def _crossing(
     for chosen in (size == size.min(), size == size.max()):
         order = np.argsort(temperature[chosen])
         curves.append([column[chosen][order] for column in (temperature, value, error)])
-    low, high = max(curve[0][0] for curve in curves), min(curve[0][-1] for curve in curves)
+    low = max(curve[0][0] for curve in curves)
+    high = min(curve[0][-1] for curve in curves)
     grid = np.unique(temperature[(temperature >= low) & (temperature <= high)])
     (small, small_error), (large, large_error) = (
         [np.interp(grid, t, y) for y in ys] for t, *ys in curves

@@ -77,8 +77,7 @@ def read_archive(file: IO[bytes]) -> Any:
             used.add(index)
             dtype = getattr(torch, checks.one_of(name, "dtype", _DTYPES))
             raw = bytearray(archive.read(f"arrays/{index}"))
-            return (
-                torch.frombuffer(raw, dtype=dtype) if raw else torch.empty(0, dtype=dtype)
-            ).view(shape)
+            flat = torch.frombuffer(raw, dtype=dtype) if raw else torch.empty(0, dtype=dtype)
+            return flat.view(shape)
 
         return json.loads(text, object_hook=restore)["content"]

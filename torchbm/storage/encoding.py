@@ -163,10 +163,8 @@ def encode(value: Any, named: bool = True) -> dict[str, Any]:
 def _decode(content: dict[str, Any]) -> Any:
     kind = content.pop("kind")
     if kind == "state":
-        seed, tick = (
-            checks.random_seed(content["seed"]),
-            checks.whole_number(content["tick"], "tick"),
-        )
+        seed = checks.random_seed(content["seed"])
+        tick = checks.whole_number(content["tick"], "tick")
         return State(content["visible"], Stream(seed, content["chains"], tick), content["latent"])
     if kind == "disorder":
         return Disorder(_decode(content["terms"]), content["couplings"], content["replicas"])
@@ -223,10 +221,8 @@ def _decode(content: dict[str, Any]) -> Any:
         )
     machine_type: Any = {"rbm": RBM, "dbm": DBM}[kind]
     machine = machine_type.from_state_dict(content["tensors"])
-    machine.labels, machine.positions = (
-        checked_labels(labels, machine.n_visible),
-        content["positions"],
-    )
+    machine.labels = checked_labels(labels, machine.n_visible)
+    machine.positions = content["positions"]
     return machine
 
 

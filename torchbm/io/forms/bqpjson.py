@@ -17,10 +17,12 @@ def read(source: Source) -> Polynomial:
         variables = {"spin": "spin", "boolean": "binary"}[
             document["variable_domain"].strip().lower()
         ]
-        labels, scale = document["variable_ids"], json_weight(document["scale"])
+        labels = document["variable_ids"]
+        scale = json_weight(document["scale"])
         if not labels or not all(type(label) is int for label in labels):
             raise ValueError("variable_ids must list whole numbers")
-        result, known = Polynomial("bqpjson", labels, variables), set(labels)
+        result = Polynomial("bqpjson", labels, variables)
+        known = set(labels)
         result.add((), scale * json_weight(document["offset"]))
         for key, ends in (("linear_terms", ["id"]), ("quadratic_terms", ["id_tail", "id_head"])):
             for term in document[key]:

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
-import math
 import re
 
 from torchbm.io.polynomial import Polynomial
 from torchbm.io.rows import to_label
 from torchbm.io.source import Source
-from torchbm.io.text import quoted
+from torchbm.io.text import json_weight, quoted
+
+_VARIABLES = {
+    **dict.fromkeys(("ising", "spin"), "spin"),
+    **dict.fromkeys(("pubo", "qubo", "binary"), "binary"),
+    "none": None,
+}
 
 
 def recognises(source: Source) -> bool:
@@ -21,32 +26,15 @@ def read(source: Source) -> Polynomial:
     problem = document.get("problem", document) if isinstance(document, dict) else None
     if not isinstance(problem, dict) or not isinstance(problem.get("terms"), list):
         raise ValueError('expected {"problem": {"type": "ising", "terms": [...]}}')
-    kinds = {
-        "ising": "spin",
-        "spin": "spin",
-        "pubo": "binary",
-        "qubo": "binary",
-        "binary": "binary",
-        "none": None,
-    }
-    if (kind := str(problem.get("type")).strip().lower()) not in kinds:
+    if (kind := str(problem.get("type")).strip().lower()) not in _VARIABLES:
         raise ValueError(f"the problem's type must be 'ising' or 'pubo', not {quoted(kind)}")
-    result = Polynomial("json", variables=kinds[kind])
+    result = Polynomial("json", variables=_VARIABLES[kind])
     for number, term in enumerate(problem["terms"], 1):
         try:
-            weight, sites = term["w" if "w" in term else "c"], term["ids"]
-            if (
-                isinstance(weight, bool)
-                or not math.isfinite(float(weight))
-                or not isinstance(sites, list)
-            ):
+            weight, sites = json_weight(term["w" if "w" in term else "c"]), term["ids"]
+            if not isinstance(sites, list) or not set(map(type, sites)) <= {int, float, str}:
                 raise ValueError
-            result.add([to_label(str(site).strip(), 0) for site in sites], float(weight))
-            if not all(
-                isinstance(site, int | float | str) and site is not True and site is not False
-                for site in sites
-            ):
-                raise ValueError
+            result.add([to_label(str(site).strip(), 0) for site in sites], weight)
         except (TypeError, LookupError, ValueError, OverflowError):
             raise ValueError(
                 f'term {number} needs a finite weight "w" and a list of sites "ids", '

@@ -114,7 +114,8 @@ def _clauses(lines: list[tuple[int, list[str]]], weighted: bool, top: float) -> 
                 literals.append(literal)
             else:
                 yield _Clause(line, math.inf if weight >= top else weight, exclusive, literals)
-                weight, literals, exclusive = None if weighted else 1.0, [], False
+                weight = None if weighted else 1.0
+                literals, exclusive = [], False
     if literals or exclusive or (weighted and weight is not None):
         raise LineError(line, "the last clause has no closing 0: the file is truncated")
 

@@ -30,7 +30,8 @@ def recognises(source: Source) -> bool:
     ):
         return False
     sites = rows.part(1).sites if rows.is_numbered else np.zeros(0, np.int64)
-    inside, matches = sites.max(initial=0) <= first[0], first[1] == len(rows) - 1
+    inside = sites.max(initial=0) <= first[0]
+    matches = first[1] == len(rows) - 1
     if (rows.orders[1:-1] != 2).any() or rows.orders[-1] > 2 or rows.orders[1] != 2:
         return len(first) == 2 and inside and matches and len(rows) > _NO_COINCIDENCE
     if len(first) == 3:
@@ -39,27 +40,18 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Polynomial:
-    rows, form, options = source.rows, asked_form(source), source.options
-    counts, body = rows.counts(), rows.part(1) if len(rows) else rows
+    rows = source.rows
+    form = asked_form(source)
+    options = source.options
+    counts = rows.counts()
+    body = rows.part(1) if len(rows) else rows
     if len(counts) not in ((1, 2) if form == "counted" else (2, 3)):
         raise LineError(int(rows.lines[0]) if len(rows) else 1, "expected a header 'spins edges'")
     guessed = form == "auto"
-    if guessed and _is_qoblib(source):
-        form = "qubo"
-    elif form in ("auto", "gset", "dimacs"):
-        many = (
-            guessed
-            and len(rows) > _NO_COINCIDENCE
-            and len(body) == counts[1]
-            and (body.orders[:-1] != 2).any()
-        )
-        form = (
-            "counted"
-            if many or (guessed and body.orders[-1] > 2)
-            else "dimacs"
-            if counts[2:]
-            else "gset"
-        )
+    if guessed:
+        form = _guessed_form(source, counts, body)
+    elif form in ("gset", "dimacs"):
+        form = "dimacs" if counts[2:] else "gset"
     result = with_directives(source, form)
     result.notes += rows.notes
     if len(counts) > 1:
@@ -85,6 +77,15 @@ def read(source: Source) -> Polynomial:
                 "(Biq Mac), to 'mqlib' if it is also to be maximised, or else to 'gset'"
             )
     return result
+
+
+def _guessed_form(source: Source, counts: list[int], body: TermRows) -> str:
+    if _is_qoblib(source):
+        return "qubo"
+    promised = len(body) >= _NO_COINCIDENCE and len(body) == counts[1]
+    if body.orders[-1] > 2 or (promised and (body.orders[:-1] != 2).any()):
+        return "counted"
+    return "dimacs" if counts[2:] else "gset"
 
 
 def add_qubo(result: Polynomial, rows: TermRows, count: str, maximised: bool) -> None:

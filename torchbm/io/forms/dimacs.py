@@ -16,7 +16,8 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Polynomial:
-    result, options = with_directives(source, "dimacs"), source.options
+    result = with_directives(source, "dimacs")
+    options = source.options
     (line, (_, *counts)), data, _ = below_problem_line(source, result.notes)
     if len(counts) != 2:
         raise LineError(line, "expected 'p edge nodes edges'")

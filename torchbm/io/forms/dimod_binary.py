@@ -66,7 +66,8 @@ def read(source: Source) -> Polynomial:
         result = Polynomial(
             "dimod", labels, {"SPIN": "spin", "BINARY": "binary"}[header["vartype"]]
         )
-    names, lower = np.fromiter(labels, object), ends[:, 0] > ends[:, 1]
+    names = np.fromiter(labels, object)
+    lower = ends[:, 0] > ends[:, 1]
     result.add((), offset[0])
     result.extend(names[:, None], linear["f1"])
     result.extend(names[ends[lower]], quadratic["f1"][lower])

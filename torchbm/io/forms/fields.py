@@ -31,12 +31,11 @@ def fields_in(source: Source, notes: list[str]) -> np.ndarray | dict[Hashable, f
         values = only_array(source, "fields")
     else:
         block = find_block(source.table.all_rows())
-        values, labels = (
-            block_values(block, source.table, source.options.decimal, notes),
-            block.row_names,
-        )
+        values = block_values(block, source.table, source.options.decimal, notes)
+        labels = block.row_names
         if labels is None and values.shape[1] == 2 and len(values) > 1:
-            labels, values = [cells[0] for _, cells in block.rows], values[:, 1]
+            labels = [cells[0] for _, cells in block.rows]
+            values = values[:, 1]
         elif labels is None and len(values) == 1 and values.size > 1:
             labels = block.column_names
     if values.dtype.kind not in "biuf" or values.size != max(values.shape, default=0):

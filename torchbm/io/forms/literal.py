@@ -31,7 +31,8 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Polynomial:
-    text, names = _NUMPY.sub(r"\1", source.text), source.options.names
+    text = _NUMPY.sub(r"\1", source.text)
+    names = source.options.names
     result, line, seen = Polynomial("json"), 1, 0
     expected: list[str] = []
     found = False
@@ -39,7 +40,8 @@ def read(source: Source) -> Polynomial:
     for token in _TOKEN.finditer(text):
         if not token.lastgroup:
             continue
-        line, seen = line + text.count("\n", seen, token.start()), token.start()
+        line = line + text.count("\n", seen, token.start())
+        seen = token.start()
         if token["key"] and expected[-1:] == ["}"]:
             key, value = token["key"], token["value"].strip("\"' ")
             if "," in value:
@@ -47,7 +49,8 @@ def read(source: Source) -> Polynomial:
                     line, f"the weight {quoted(value)} has a comma; use a decimal point"
                 )
             result.add(_sites(key, line, names, first_of), to_weight(value, line))
-            found, result.form = True, result.form if key[0] == '"' else "python"
+            found = True
+            result.form = result.form if key[0] == '"' else "python"
         elif token["open"]:
             expected.append(_CLOSERS[token["open"]])
             if len(expected) > MAX_NESTING:
@@ -55,7 +58,7 @@ def read(source: Source) -> Polynomial:
         elif not (token["close"] and expected and expected.pop() == token["close"]):
             raise LineError(
                 line,
-                f"expected 'sites: weight' within braces, as in {{(0, 1): 0.5}}, "
+                "expected 'sites: weight' within braces, as in {(0, 1): 0.5}, "
                 f"not {quoted(token[0])}",
             )
     if expected:
@@ -88,14 +91,9 @@ def _sites(
 
 
 def _unquoted(string: str, line: int) -> str:
-    if string[0] == "'":
-        string = (
-            '"'
-            + re.sub(
-                r"""\\.|\"""", lambda m: {"\\'": "'", '"': '\\"'}.get(m[0], m[0]), string[1:-1]
-            )
-            + '"'
-        )
+    if string[0] == "'":  # as a string of JSON
+        swaps = {"\\'": "'", '"': '\\"'}
+        string = '"' + re.sub(r'\\.|"', lambda m: swaps.get(m[0], m[0]), string[1:-1]) + '"'
     try:
         return json.loads(string, strict=False)
     except ValueError:

@@ -30,7 +30,8 @@ def recognises(source: Source) -> bool:
     if any(weight_column(cells) is not None for _, cells in rows[:10]):
         return False
     block = find_block(rows)
-    size, numbers = len(block.rows), [cells for _, cells in block.rows]
+    size = len(block.rows)
+    numbers = [cells for _, cells in block.rows]
     if (
         size < 2
         or any(len(cells) != size for cells in numbers)

@@ -10,15 +10,14 @@ import numpy as np
 from torchbm.io.objects import from_matrix
 from torchbm.io.polynomial import Polynomial, declared_range
 from torchbm.io.source import Source
-from torchbm.io.text import LineError, quoted
+from torchbm.io.text import UNSIGNED, LineError, quoted
 
 _BANNER = re.compile(r"^[ \t]*%+MatrixMarket[ \t]+(.*)", re.I | re.M)
-_NUMBER = r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"
 _VALUE = {
     "pattern": "",
     "integer": r" [+-]?[0-9]{1,18}",
-    "real": f" {_NUMBER}",
-    "double": f" {_NUMBER}",
+    "real": f" [+-]?{UNSIGNED}",
+    "double": f" [+-]?{UNSIGNED}",
 }
 
 
@@ -44,9 +43,11 @@ def read(source: Source) -> Polynomial:
             f"supported, not {quoted(' '.join(kind))}"
         )
     # SciPy stops reading a number at the first stray letter, so the lines are checked here.
-    sparse, first = kind[1] == "coordinate", source.text.count("\n", 0, banner.end()) + 1
+    sparse = kind[1] == "coordinate"
+    first = source.text.count("\n", 0, banner.end()) + 1
     entry = re.compile(("[0-9]{1,9} [0-9]{1,9}" * sparse + _VALUE[kind[2]]).strip())
-    expected, lines = re.compile(" ".join(["[0-9]{1,12}"] * (2 + sparse))), []
+    expected = re.compile(" ".join(["[0-9]{1,12}"] * (2 + sparse)))
+    lines = []
     for number, whole in enumerate(source.text[banner.end() :].split("\n"), first):
         if (line := " ".join(whole.split())) and not line.startswith("%"):
             if not expected.fullmatch(line):

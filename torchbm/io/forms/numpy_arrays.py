@@ -35,7 +35,8 @@ def read(source: Source) -> Polynomial:
         )
     result = from_matrix(matrix, options, "array")
     result.used.add("entry")
-    size, others = matrix.shape[0], {key: value for key, value in arrays.items() if key != name}
+    size = matrix.shape[0]
+    others = {key: value for key, value in arrays.items() if key != name}
     for key in [key for key in others if key.lower() in _FIELDS and options.fields is None][:1]:
         fields = dense(others.pop(key)).ravel()
         if len(fields) != size or fields.dtype.kind not in "biuf":

@@ -11,13 +11,12 @@ import re
 
 from torchbm.io.polynomial import Polynomial, declared_range
 from torchbm.io.source import Source
-from torchbm.io.text import LineError, is_number, quoted
+from torchbm.io.text import UNSIGNED, LineError, is_number, quoted
 
-_REAL = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"
 _TOKEN = re.compile(
     rf"""(?P<string>\b[IXYZ]++\b)
     | (?P<numbered>\[\ *+\]|\b[XYZ]_?[0-9]{{1,9}}\b(?:[\ *]++[XYZ]_?[0-9]{{1,9}}\b)*+)
-    | (?P<weight>[+-]?\ *+{_REAL}(?:\ *+[+-]\ *+{_REAL}j|j)?(?![\w.]))
+    | (?P<weight>[+-]?\ *+{UNSIGNED}(?:\ *+[+-]\ *+{UNSIGNED}j|j)?(?![\w.]))
     | (?P<sign>-) | [\s,;:*+"'()\[\]{{}}] | (?:\#|//).*+ | \b(?:np\.)?(?:complex128|float64)\b
     | (?P<other>.{{1,20}})""",
     re.X,
@@ -34,15 +33,15 @@ def recognises(source: Source) -> bool:
             found += tokens
     strings = [token["string"] for token in found if token["string"]]
     if strings:
-        return (len(set(map(len, strings))) == 1 and len(strings[0]) > 1) or set(
-            "".join(strings)
-        ) == {"I", "Z"}
+        equally_long = len(set(map(len, strings))) == 1 and len(strings[0]) > 1
+        return equally_long or set("".join(strings)) == {"I", "Z"}
     numbered = any(token["numbered"] and "Z" in token[0] for token in found)
     return numbered and bool(found[0]["weight"])
 
 
 def read(source: Source) -> Polynomial:
-    result, text = Polynomial("pauli", meaning="+sum w prod(Z)"), source.text
+    result = Polynomial("pauli", meaning="+sum w prod(Z)")
+    text = source.text
     if source.options.decimal == "," or ";" in source.head:
         text = _DECIMAL_COMMA.sub(".", text)
     operators: list[tuple[int, str]] = []
@@ -51,9 +50,8 @@ def read(source: Source) -> Polynomial:
     for line, content in enumerate(text.split("\n"), 1):
         tokens = [token for token in _TOKEN.finditer(content) if token.lastgroup]
         if other := next((token["other"] for token in tokens if token["other"]), None):
-            damaged = len(words := re.split(r"[\s,;]+", content.strip())) == 2 and any(
-                is_number(word) and not word.isdigit() for word in words
-            )
+            words = re.split(r"[\s,;]+", content.strip())
+            damaged = len(words) == 2 and any(is_number(w) and not w.isdigit() for w in words)
             if operators or weights or damaged or any(token["string"] for token in tokens):
                 raise LineError(line, f"expected Pauli strings and weights, not {quoted(other)}")
             result.notes.append(f"line {line} was taken for a title: {quoted(content.strip())}")

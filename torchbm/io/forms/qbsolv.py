@@ -21,7 +21,8 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Polynomial:
-    result, options = with_directives(source, "qbsolv"), source.options
+    result = with_directives(source, "qbsolv")
+    options = source.options
     result.variables = result.variables or "binary"
     if options.form == "qbsolv" and not recognises(source):
         add_rows(result, source.rows, options.pairs, doubtful=False)

@@ -63,14 +63,12 @@ def with_directives(source: Source, form: str) -> Polynomial:
         match = len(comment) < 5000 and (
             _DIRECTIVE.fullmatch(comment) or _OBJECTIVE_OFFSET.fullmatch(comment)
         )
-        if not match or (key := match[1].lower()) == "form":
+        if not match or match[1].lower() == "form":
             continue
-        if key.endswith("offset"):
+        value = match[2].lower()
+        if match[1].lower().endswith("offset"):
             result.add((), to_weight(match[2], number))
-        elif (value := match[2].lower()) in ("spin", "binary") and result.variables in (
-            None,
-            value,
-        ):
+        elif value in ("spin", "binary") and result.variables in (None, value):
             result.variables = value
         else:
             raise LineError(
@@ -81,14 +79,14 @@ def with_directives(source: Source, form: str) -> Polynomial:
 
 def add_rows(result: Polynomial, rows: TermRows, count: str, doubtful: bool) -> None:
     """Equal terms add, unless `count` says how a pair that is listed both ways counts."""
-    weights, chosen = rows.weights, np.flatnonzero(rows.orders == 2)
+    weights = rows.weights
+    chosen = np.flatnonzero(rows.orders == 2)
     if count != "auto" or doubtful:
         ends = rows.sites[rows.start[chosen, None] + np.arange(2)]
         if not rows.is_numbered:
             index: dict[object, int] = {}
-            ends = np.array(
-                [index.setdefault(site, len(index)) for site in ends.ravel()], np.int64
-            ).reshape(-1, 2)
+            numbers = [index.setdefault(site, len(index)) for site in ends.ravel()]
+            ends = np.array(numbers, np.int64).reshape(-1, 2)
         shape = shape_of(ends, weights[chosen])
         if count != "auto":
             weights = weights.copy()
@@ -145,7 +143,9 @@ def _refuse_lookalikes(rows: TermRows) -> None:
 
 
 def _note_lookalikes(rows: TermRows, source: Source, notes: list[str]) -> None:
-    first, counts, widths = int(rows.lines[0]), rows.counts(), rows.orders + 1
+    first = int(rows.lines[0])
+    counts = rows.counts()
+    widths = rows.orders + 1
     to_say_so = "set form to 'terms' to say so"
     # A first row that could be a field is suspect only if it counts the rows too.
     rest = rows.part(1).sites
@@ -183,12 +183,9 @@ def _note_lookalikes(rows: TermRows, source: Source, notes: list[str]) -> None:
         )
     # A row that lost its weight is a valid shorter term, so it can only be pointed out.
     short = np.flatnonzero(widths < widths.max())
-    if (
-        len(short) == 1
-        and widths[short[0]] == widths.max() - 1
-        and (rows.weights % 1).any()
-        and rows.is_numbered
-    ) and (weight := rows.weights[short[0]]) in rows.sites:
+    if len(short) != 1 or widths[short[0]] != widths.max() - 1 or not rows.is_numbered:
+        return
+    if (rows.weights % 1).any() and (weight := rows.weights[short[0]]) in rows.sites:
         notes.append(
             f"line {rows.lines[short[0]]} alone is one cell short, so its {weight:g} was read "
             "as the weight"

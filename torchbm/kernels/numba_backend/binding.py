@@ -60,7 +60,8 @@ def _bind_parity(move: Parity, table: np.ndarray, setting: Setting) -> list[Bind
 
 
 def _bind_bonds(move: Cluster | Parity, table: np.ndarray, setting: Setting) -> Binding:
-    targets, blocks = bond_sites(move, setting.n_sites), np.array([0, move.bonds.n_rows])
+    targets = bond_sites(move, setting.n_sites)
+    blocks = np.array([0, move.bonds.n_rows])
     return _bind_rows(BOND, move.bonds, targets, blocks, table, setting)
 
 

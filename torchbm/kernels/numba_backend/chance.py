@@ -35,11 +35,9 @@ _TWICE_LOG2_E = 2 / math.log(2)
 def seeded(seed: int, chains: Lanes, tick: int, purpose: int | Lanes) -> Generator:
     """Philox4x32-10 of the counter (purpose, chain, tick)."""
     b = convert(chains, uint64)
-    a, c, d = (
-        spread(uint64(0), b) + purpose,
-        spread(uint64(tick & WORD), b),
-        spread(uint64(tick >> 32), b),
-    )
+    a = spread(uint64(0), b) + purpose
+    c = spread(uint64(tick & WORD), b)
+    d = spread(uint64(tick >> 32), b)
     low, high = seed & WORD, seed >> 32
     for _ in range(10):
         first, second = (a & WORD) * MULTIPLIERS[0], (c & WORD) * MULTIPLIERS[1]

@@ -106,7 +106,8 @@ def counted_by_lane(arguments: Pointer, blocks: Pointer, index: int, tick: int) 
 @inlined
 def _sweep(move: Counted, block: Block, index: int, tick: int, shared: bool) -> None:
     spins, own_high = moved(block.spins, UP), table_of(move.own_high, index)
-    low_offset, lanes = scalars(table_of(move.low_offset, index)), lane_count(block.spins)
+    low_offset = scalars(table_of(move.low_offset, index))
+    lanes = lane_count(block.spins)
     # What a tile's ties need. They are settled together, which spares a branch for each row.
     levels, scratch = carve(block.scratch, 4 * TILE, spins[0])
     keys, scratch = carve(scratch, 2, spread(uint32(0), spins[0]))
@@ -137,7 +138,8 @@ def _sweep(move: Counted, block: Block, index: int, tick: int, shared: bool) -> 
             tied |= _decide(spins, header, 3, olds[3], draws[3], highs[3], ties, 4 * quad)
         while tied:
             row = int64(trailing_zeros(tied))
-            lane, own_words = int64(trailing_zeros(ties[row])), moved(headers[row >> 2], row & 3)
+            lane = int64(trailing_zeros(ties[row]))
+            own_words = moved(headers[row >> 2], row & 3)
             ties[row] &= ties[row] - 1
             tied &= tied - (ties[row] == 0)
             level = own_words[KINDS] * LEVELS + scalars(levels)[row * lanes + lane]
@@ -174,7 +176,8 @@ def _stepped(levels: Four, products: Four, steps: Pointer) -> Four:
 @inlined
 def _levels(spins: Pointer, header: Pointer, olds: Four) -> tuple[Four, Pointer]:
     """A quad's levels, and the next quad."""
-    none, every = spread(int8(0), olds[0]), spread(int8(-1), olds[0])
+    none = spread(int8(0), olds[0])
+    every = spread(int8(-1), olds[0])
     levels = _stepped((none, none, none, none), (every, every, every, every), moved(header, BASES))
     words = moved(header, HEADER)
     for _ in range(header[0]):
@@ -199,7 +202,8 @@ def _high(move: Counted, own_high: Pointer, kind: int, level: Lanes, shared: boo
     high = select(equal(level, 1), table[1], select(equal(level, 2), table[2], table[LEVELS - 1]))
     high, other = select(equal(level, 0), table[0], high), 3
     while other < move.n_unlike[kind]:
-        high, other = select(equal(level, other), table[other], high), other + 1
+        high = select(equal(level, other), table[other], high)
+        other = other + 1
     return high
 
 

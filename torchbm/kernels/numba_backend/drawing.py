@@ -75,12 +75,11 @@ class Source(NamedTuple):
 
 def uniform(stream: Stream, count: int) -> Tensor:
     n_blocks = -(-len(stream.chains) // _LANES)
-    numbers, values = (
-        vectors((n_blocks, _LANES), np.uint32),
-        vectors((count, n_blocks, _LANES), float),
-    )
+    numbers = vectors((n_blocks, _LANES), np.uint32)
+    values = vectors((count, n_blocks, _LANES), float)
     numbers.array.ravel()[: len(stream.chains)] = stream.chains.numpy()
-    draws, source = Packed(Draws(count, n_blocks, values)), Packed(Source(stream.seed, numbers))
+    draws = Packed(Draws(count, n_blocks, values))
+    source = Packed(Source(stream.seed, numbers))
     run_kernel(fill_uniform, draws, source, 0, stream.tick)
     return torch.from_numpy(values.array).flatten(1)[:, : len(stream.chains)]
 

@@ -56,23 +56,17 @@ def drive(jobs: Pointer, blocks: Pointer, thread: int, tick: int) -> None:
         for at in range(n_blocks):
             rows = moved(job.spins, (first + at * lanes) * job.n_spins)
             copy_in(blocks[at].spins, rows, min(lanes, used - at * lanes), job.n_spins)
+            held = moved(job.held, (group * job.group_blocks + at) * job.n_held)
             for site in range(job.n_held):
-                blocks[at].spins[job.n_spins + site] = job.held[
-                    (group * job.group_blocks + at) * job.n_held + site
-                ]
+                blocks[at].spins[job.n_spins + site] = held[site]
         for sweep in range(job.n_sweeps):
             now = tick + sweep * job.n_moves
             for k in range(0, 4 * job.n_kernels, 4):
                 for at in range(1 if job.calls[k + 3] else n_blocks):
                     blocks[at].factor[0] = job.schedule[sweep]
                     index = group if job.calls[k + 3] else group * job.group_blocks + at
-                    call(
-                        job.calls[k],
-                        job.calls[k + 1],
-                        moved(blocks, at),
-                        index,
-                        now + job.calls[k + 2],
-                    )
+                    own_tick = now + job.calls[k + 2]
+                    call(job.calls[k], job.calls[k + 1], moved(blocks, at), index, own_tick)
             for at in range(n_blocks):
                 _watch(job, blocks, at, group, min(lanes, used - at * lanes), sweep)
                 if job.n_kept:
@@ -87,10 +81,8 @@ def drive(jobs: Pointer, blocks: Pointer, thread: int, tick: int) -> None:
         for ladder in range(first // job.n_rungs, (first + used) // job.n_rungs):
             if job.tracks_lowest and job.owners[ladder] >= 0:
                 lowest = blocks[job.group_blocks + job.owners[ladder] // lanes].spins
-                lane, rows = (
-                    job.owners[ladder] % lanes,
-                    moved(job.lowest_spins, ladder * job.n_spins),
-                )
+                lane = job.owners[ladder] % lanes
+                rows = moved(job.lowest_spins, ladder * job.n_spins)
                 copy_out(lowest, lane, lane + 1, 1, job.n_spins, rows)
 
 
@@ -125,7 +117,8 @@ def _watch(job: Job, blocks: Pointer, at: int, group: int, used: int, sweep: int
         if rung == job.n_rungs:
             ladder, rung = ladder + 1, 0
     if lower:
-        lowest, improved = blocks[job.group_blocks + at].spins, bits_mask(lower, block.spins[UP])
+        lowest = blocks[job.group_blocks + at].spins
+        improved = bits_mask(lower, block.spins[UP])
         for site in range(job.n_spins):
             lowest[site] = select(improved, block.spins[site], lowest[site])
 

@@ -78,11 +78,9 @@ class NumbaEngine(Engine):
         assert position is not None
         last = self.moves[position]
         assert isinstance(last, Cluster)
-        moves, n_nodes, found = (
-            [*self.moves[:position], replace(last, seeds=0)],
-            len(last.sites),
-            [],
-        )
+        moves = [*self.moves[:position], replace(last, seeds=0)]
+        n_nodes = len(last.sites)
+        found = []
         # A block's forest is overwritten by the next, so each runs alone.
         for part in torch.arange(len(spins)).split(PART):
             key = (len(spins), int(part[0]))
@@ -92,7 +90,8 @@ class NumbaEngine(Engine):
                 ]
                 setting = Setting(Layout(len(part), 1, PART), self.n_sites, self._fixed, False)
                 self._programs[key] = _program(moves, tables, setting)
-            own_stream, program = replace(stream, chains=stream.chains[part]), self._programs[key]
+            own_stream = replace(stream, chains=stream.chains[part])
+            program = self._programs[key]
             scratch = self._drive(spins[part], own_stream, np.ones(1), Watch(), program, 1)[2]
             forest = scratch[: 4 * n_nodes * PART].view(np.int32).reshape(n_nodes, PART)
             found.append(torch.from_numpy(forest[:, : len(part)]).long())
@@ -118,9 +117,8 @@ class NumbaEngine(Engine):
         if known != layout:
             held = np.zeros((0, 1), np.int8) if self.held is None else self.held.numpy() >> 1
             laid = vectors((len(layout.chain_at), len(held), layout.lanes), np.int8)
-            laid.array[:] = held[:, layout.chain_at * held.shape[1] // layout.n_chains].swapaxes(
-                0, 1
-            )
+            group_at = layout.chain_at * held.shape[1] // layout.n_chains
+            laid.array[:] = held[:, group_at].swapaxes(0, 1)
             self._held = layout, laid
         return laid
 
@@ -134,7 +132,8 @@ class NumbaEngine(Engine):
         n_threads: int,
     ) -> tuple[Tensor, Trace, np.ndarray]:
         """The spins, the trace, and the first thread's scratch."""
-        layout, ladders = program.layout, len(spins) // program.layout.n_rungs
+        layout = program.layout
+        ladders = len(spins) // program.layout.n_rungs
         # The kernels follow raw pointers, so shapes are checked here once more.
         assert spins.shape == (len(stream.chains), self.n_spins) and len(spins) == layout.n_chains
         assert watch.below is None or watch.below.shape == (ladders,)

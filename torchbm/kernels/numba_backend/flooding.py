@@ -41,7 +41,9 @@ class Flood(NamedTuple):
 
 def flood_of(move: Cluster, first_bond: int, fields: Weighed) -> Flood:
     ends = np.concatenate([move.lower, move.upper])
-    order, n_nodes, n_edges = np.argsort(ends, kind="stable"), len(move.sites), len(move.lower)
+    order = np.argsort(ends, kind="stable")
+    n_nodes = len(move.sites)
+    n_edges = len(move.lower)
     start = starts(np.bincount(ends, minlength=n_nodes))
     arrays = (start, np.concatenate([move.upper, move.lower])[order], order % max(1, n_edges))
     start, neighbour, edge = (array.astype(np.int32) for array in arrays)
@@ -78,7 +80,8 @@ def flood(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
             pending[node >> 6] |= 1 << (node & 63)
     _fill(move, reached, bonds, pending, n_words)
 
-    total, couplings = spread(0.0, spins[UP]), table_of(move.fields.couplings, index)
+    total = spread(0.0, spins[UP])
+    couplings = table_of(move.fields.couplings, index)
     for node in range(move.n_nodes if move.fields.rows.start[2 * move.n_nodes] else 0):
         field = convert(row_sum(move.fields.rows, node, spins, couplings), float64)
         total = select(bits_mask(reached[node], total), total + field, total)

@@ -63,7 +63,8 @@ def gather(_: Any, pointer: Any, index: Any) -> Any:
     vector = Vector(pointer.dtype, index.lanes)
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        kind, longs = context.get_value_type(vector), Vector(types.int64, index.lanes)
+        kind = context.get_value_type(vector)
+        longs = Vector(types.int64, index.lanes)
         base = broadcast(
             context, builder, builder.ptrtoint(arguments[0], _LONG), types.int64, longs
         )
@@ -92,7 +93,8 @@ def bytes_of(_: Any, words: Any) -> Any:
 
     Narrowing would take three times as long. This way no byte leaves its word's place.
     """
-    vector, size = Vector(types.int8, words.lanes), words.lanes // 4
+    vector = Vector(types.int8, words.lanes)
+    size = words.lanes // 4
     result = types.UniTuple(vector, 4)
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:

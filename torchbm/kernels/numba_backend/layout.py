@@ -64,14 +64,10 @@ class Layout:
     @cached_property
     def used(self) -> np.ndarray:
         """[blocks]: how many lanes hold a chain."""
-        in_group = (self.n_chains - np.arange(self.n_groups) * self.group_chains).clip(
-            max=self.group_chains
-        )
-        return (
-            (in_group[:, None] - self.lanes * np.arange(self.group_blocks))
-            .clip(0, self.lanes)
-            .ravel()
-        )
+        left = self.n_chains - np.arange(self.n_groups) * self.group_chains
+        in_group = left.clip(max=self.group_chains)
+        from_block_on = in_group[:, None] - self.lanes * np.arange(self.group_blocks)
+        return from_block_on.clip(0, self.lanes).ravel()
 
     def spread(self, values: np.ndarray, dtype: Any) -> Vectors:
         """`values` [chains] as a vector for each block."""

@@ -33,7 +33,8 @@ def levels_of(sums: Sums, table: np.ndarray) -> Levels | None:
     """None if some row has too many values, or if the columns' signs differ."""
     if np.diff(sums.start).max(initial=0) > 8 * LEVELS:
         return None
-    positive, negative = table.max(axis=1) > 0, table.min(axis=1) < 0
+    positive = table.max(axis=1) > 0
+    negative = table.min(axis=1) < 0
     if (positive & negative).any():
         return None
     sums = sums.without(~(positive | negative))

@@ -40,14 +40,13 @@ def bind_lookup(move: Lookup, table: np.ndarray, layout: Layout) -> Binding:
 
 def draw_in_turn(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
     move, block = arguments[0], blocks[0]
-    generator, column = (
-        seeded(block.seed, block.chains[index], tick, 0),
-        table_of(move.column_start, index)[0],
-    )
+    generator = seeded(block.seed, block.chains[index], tick, 0)
+    column = table_of(move.column_start, index)[0]
     for row in range(move.n_rows):
         entry, at = spread(int32(0), column), move.start[row]
         while at < move.start[row + 1]:
-            entry, at = entry + entry - convert(block.spins[move.scope[at]], int32), at + 1
+            entry = entry + entry - convert(block.spins[move.scope[at]], int32)
+            at = at + 1
         field = gather(moved(move.fields, move.first[row]), entry + column)
         draw, generator = next_uniform(generator)
         block.spins[move.sites[row]] = convert(falls_against(field, draw), int8)
@@ -66,20 +65,21 @@ class Walk(NamedTuple):
 def bind_multicanonical(move: Multicanonical, table: np.ndarray, layout: Layout) -> Binding:
     # A float32 scale would let the energy drift, so the sums keep their own unit.
     sums, units = weighed(move.fields, table, True, layout)
-    grid, runs = np.array([move.lowest, move.spacing, units[0]]), runs_of([move.meter], layout)
+    grid = np.array([move.lowest, move.spacing, units[0]])
+    runs = runs_of([move.meter], layout)
     sizes = len(move.sites), len(move.log_weights) - 1
     return Binding(walk, Packed(Walk(*sizes, move.sites, sums, runs, grid, move.log_weights)))
 
 
 def walk(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
     move, block = arguments[0], blocks[0]
-    spins, generator = block.spins, seeded(block.seed, block.chains[index], tick, 0)
-    couplings, strengths = (
-        table_of(move.sums.couplings, index),
-        table_of(move.sums.strengths, index),
-    )
+    spins = block.spins
+    generator = seeded(block.seed, block.chains[index], tick, 0)
+    couplings = table_of(move.sums.couplings, index)
+    strengths = table_of(move.sums.strengths, index)
     place = (energy_of(move.runs, 0, spins, index) - move.grid[0]) / move.grid[1]  # in spacings
-    height, step = _log_weight(move, place), 2 * move.grid[2] / move.grid[1]
+    height = _log_weight(move, place)
+    step = 2 * move.grid[2] / move.grid[1]
     for row in range(move.n_rows):
         old = spins[move.sites[row]]
         rise = convert(row_sum(move.sums.rows, row, spins, couplings), float64) * step
@@ -96,5 +96,6 @@ def walk(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
 def _log_weight(move: Walk, place: Lanes) -> Lanes:
     inside = select(place > 0, select(place < move.n_stretches - 1, place, move.n_stretches - 1), 0)
     node = convert(inside, int32)
-    below, above = gather(move.log_weights, node), gather(moved(move.log_weights, 1), node)
+    below = gather(move.log_weights, node)
+    above = gather(moved(move.log_weights, 1), node)
     return below + (place - convert(node, float64)) * (above - below)

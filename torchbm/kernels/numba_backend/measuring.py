@@ -53,13 +53,15 @@ def _runs(meter: Meter) -> tuple[np.ndarray, ...]:
     orders, table = terms.orders[chosen], table[chosen]
     begins = np.arange(len(chosen)) % _LONGEST_RUN == 0
     begins[1:] |= (orders[1:] != orders[:-1]) | (table[1:] != table[:-1]).any(axis=1)
-    first, sites = np.flatnonzero(begins), terms.sites[ranges(terms.start[chosen], orders)]
+    first = np.flatnonzero(begins)
+    sites = terms.sites[ranges(terms.start[chosen], orders)]
     return np.diff(first, append=len(chosen)), orders[first], table[first], sites
 
 
 @inlined
 def energy_of(runs: Runs, meter: int, spins: Pointer, block: int) -> Lanes:
-    total, sites = spread(0.0, spins[UP]), moved(runs.sites, runs.first_site[meter])
+    total = spread(0.0, spins[UP])
+    sites = moved(runs.sites, runs.first_site[meter])
     couplings = table_of(runs.couplings, block)
     for run in range(runs.first_run[meter], runs.first_run[meter + 1]):
         length, order, coupling = runs.length[run], runs.order[run], couplings[run]
@@ -86,7 +88,8 @@ def energy_of(runs: Runs, meter: int, spins: Pointer, block: int) -> Lanes:
 def _product(spins: Pointer, sites: Pointer, order: int) -> Lanes:
     product, factor = pitched(spins, sites[0])[0], 1
     while factor < order:
-        product, factor = product ^ pitched(spins, sites[factor])[0], factor + 1
+        product = product ^ pitched(spins, sites[factor])[0]
+        factor = factor + 1
     return product
 
 

@@ -34,16 +34,13 @@ def bind_kawasaki(move: Kawasaki, table: np.ndarray, fixed: bool, layout: Layout
 
 def trade_spins(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
     move, block = arguments[0], blocks[0]
-    spins, generator = block.spins, seeded(block.seed, block.chains[index], tick, 0)
-    couplings, strengths = (
-        table_of(move.sums.couplings, index),
-        table_of(move.sums.strengths, index),
-    )
+    spins = block.spins
+    generator = seeded(block.seed, block.chains[index], tick, 0)
+    couplings = table_of(move.sums.couplings, index)
+    strengths = table_of(move.sums.strengths, index)
     scale = table_of(move.sums.scales, index)[0] * block.factor[0]
-    rows, key = (
-        carve(block.scratch, move.groups[move.n_groups], int32(0))[0],
-        key_of(block.seed, uint32(ALL_CHAINS), tick),
-    )
+    rows = carve(block.scratch, move.groups[move.n_groups], int32(0))[0]
+    key = key_of(block.seed, uint32(ALL_CHAINS), tick)
     for group in range(move.n_groups):
         first, stop = move.groups[group], move.groups[group + 1]
         for row in range(first, stop):
@@ -59,9 +56,8 @@ def trade_spins(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> N
             # The second spin's field is taken with the first one flipped, as they may share terms.
             total = convert(row_sum(move.sums.rows, one, spins, couplings), float32)
             spins[move.sites[one]] = other
-            total = (
-                total - convert(row_sum(move.sums.rows, two, spins, couplings), float32)
-            ) * scale
+            second = convert(row_sum(move.sums.rows, two, spins, couplings), float32)
+            total = (total - second) * scale
             chance = capped(
                 boltzmann(select(old < 0, 0 - total, total)), strengths[one] + strengths[two], scale
             )
@@ -108,9 +104,8 @@ def trade_cluster(arguments: Pointer, blocks: Pointer, group: int, tick: int) ->
         one = moved(scalars(blocks[slot // lanes].spins), slot % lanes)
         two = moved(scalars(blocks[partner // lanes].spins), partner % lanes)
         for spin in range(move.n_spins):
-            differs[spin] = own = (
-                one[move.sites[spin] * lanes] ^ two[move.sites[spin] * lanes]
-            ) & 1
+            place = move.sites[spin] * lanes
+            differs[spin] = own = (one[place] ^ two[place]) & 1
             found[count], count = spin, count + own
         if not count:
             continue

@@ -57,18 +57,18 @@ class _Peeled(NamedTuple):
 
 
 def bind_parity(move: Parity, first_bond: int, layout: Layout) -> Binding:
-    members, n_spins, n_terms = move.members, len(move.sites), len(move.members)
+    members = move.members
+    n_spins = len(move.sites)
+    n_terms = len(move.members)
     spin_start = starts(np.bincount(members.sites, minlength=n_spins))
     spin_terms = members.term_of[np.argsort(members.sites, kind="stable")]
     sums = np.bincount(members.term_of, members.sites, n_terms).astype(np.int64)
     words = max(1, min(-(-min(move.most_unknowns, n_spins) // 64), _MOST_WORDS // (n_spins + 1)))
-    a, b, c, d = (
-        x.astype(np.int32) for x in (members.start, members.sites, spin_start, spin_terms)
-    )
+    incidence = (members.start, members.sites, spin_start, spin_terms)
+    narrow = [array.astype(np.int32) for array in incidence]
     initial = members.orders * _ONE + sums
-    system = System(
-        n_spins, n_terms, words, first_bond, move.sites, a, b, c, d, initial, layout.used
-    )
+    sizes = (n_spins, n_terms, words, first_bond)
+    system = System(*sizes, move.sites, *narrow, initial, layout.used)  # type: ignore[call-arg]
     by_term = [size * (n_terms + 1) for size in (PART, 8, 4, 4, 4)]
     by_spin = [size * n_spins for size in (4, 4, 1, 8 * words)]
     scratch = carved_bytes(*by_term, *by_spin, 8 * words * (64 * words + 1), 64 * words)
@@ -83,7 +83,8 @@ def parity(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
     fixed_by, scratch = carve(scratch, system.n_spins, int32(0))
     left, scratch = carve(scratch, n_terms + 1, int32(0))
     flips, scratch = carve(scratch, system.n_spins, int8(0))
-    peeled, used = _Peeled(order, fixed_by, left), system.used[index]
+    peeled = _Peeled(order, fixed_by, left)
+    used = system.used[index]
     for lane in range(used):
         if lane % PART == 0:
             bonds = moved(block.spins, system.first_bond)
@@ -95,10 +96,8 @@ def parity(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
             spin = order[step]
             if fixed_by[spin] >= 0:
                 flips[spin] = flip = 0
-                at, stop = (
-                    system.term_start[fixed_by[spin]] + 0,
-                    system.term_start[fixed_by[spin] + 1],
-                )
+                at = system.term_start[fixed_by[spin]] + 0
+                stop = system.term_start[fixed_by[spin] + 1]
                 while at < stop:
                     flip, at = flip ^ flips[system.term_spins[at]], at + 1
                 flips[spin] = flip
@@ -173,7 +172,8 @@ def _choose_parameters(
     width = (n_bits + 63) // 64
     rows, scratch = carve(scratch, system.n_spins * width, int64(0))  # each spin, in parameters
     basis, scratch = carve(scratch, (n_bits + 1) * width, int64(0))  # by each row's highest bit
-    pivots, solution = carve(scratch, n_bits, int8(0))[0], moved(basis, n_bits * width)
+    pivots = carve(scratch, n_bits, int8(0))[0]
+    solution = moved(basis, n_bits * width)
     bit = 0
     for step in range(system.n_spins if n_left else 0):
         spin = peeled.order[step]

@@ -74,7 +74,8 @@ def quads_of(levels: Levels, targets: np.ndarray, blocks: np.ndarray, pitch: int
 def _places(blocks: np.ndarray, shape: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
     """Each row's quad and column, and each block's number of quads. Like goes with like."""
     sizes = np.diff(blocks)
-    block, block_quads = np.repeat(np.arange(len(sizes)), sizes), -(-sizes // 4)
+    block = np.repeat(np.arange(len(sizes)), sizes)
+    block_quads = -(-sizes // 4)
     place = np.empty(len(block), np.int64)
     place[np.lexsort((*shape, block))] = ranges(4 * starts(block_quads)[:-1], sizes)
     return place // 4, place % 4, block_quads

@@ -35,14 +35,17 @@ def weighed(
 ) -> tuple[Weighed, np.ndarray]:
     """Couplings become whole numbers of a unit, which is given too. Their sums are exact."""
     couplings, scales = _factorised(table)
-    strengths, (last, row) = sums.strength(couplings), sums.entries()
+    strengths = sums.strength(couplings)
+    last, row = sums.entries()
     couplings = couplings[sums.term[last]]
-    strongest, longest = strengths.max(axis=0, initial=0), np.diff(sums.start).max(initial=0)
+    strongest = strengths.max(axis=0, initial=0)
+    longest = np.diff(sums.start).max(initial=0)
     dtype: Any = np.int32
     units = np.where(strongest > 0, strongest, 1) / 2**30
     unit = _unit_of(couplings) if fixed and len(sums.site) >= _LONG_ROWS * sums.n_rows else 0
     if unit and (reach := np.rint(strongest.max() / unit)) < 2**15:
-        dtype, units = np.int8 if reach < 2**7 else np.int16, np.full(len(units), unit)
+        dtype = np.int8 if reach < 2**7 else np.int16
+        units = np.full(len(units), unit)
     if dtype is np.int32 and (units * scales).max() * (longest / 12) ** 0.5 > _LARGEST_ERROR:
         dtype, units = np.float64, np.ones(len(units))
     else:
@@ -60,7 +63,8 @@ def _factorised(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One column and a scale for each, if the columns are multiples of one; else scales of 1."""
     sizes = np.abs(table).max(axis=0, initial=0)
     if len(sizes) > 1 and sizes.any():
-        strongest, scales = table[:, sizes.argmax()], sizes / sizes.max()
+        strongest = table[:, sizes.argmax()]
+        scales = sizes / sizes.max()
         pairs = zip(table.T, scales, strict=True)
         if all(np.allclose(own, scale * strongest, _ROUNDING, 0) for own, scale in pairs):
             return strongest[:, None], scales
@@ -98,10 +102,8 @@ def summed(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
     """Write each row's new spin or bond to its target, as 0 or -1."""
     move, block = arguments[0], blocks[0]
     generator = seeded(block.seed, block.chains[index], tick, 0)
-    couplings, strengths = (
-        table_of(move.sums.couplings, index),
-        table_of(move.sums.strengths, index),
-    )
+    couplings = table_of(move.sums.couplings, index)
+    strengths = table_of(move.sums.strengths, index)
     scale = table_of(move.sums.scales, index)[0] * block.factor[0]
     for row in range(move.n_rows):
         total = convert(row_sum(move.sums.rows, row, block.spins, couplings), float32) * scale

@@ -46,7 +46,9 @@ def swap_scratch(layout: Layout) -> int:
 def swaps_of(move: Swap, tally: Tally, layout: Layout, n_spins: int, n_moves: int) -> Swaps:
     shape = (layout.group_blocks, layout.lanes)
     slots = np.arange(layout.group_blocks * layout.lanes).reshape(shape)
-    rung, half_gaps, turns = slots % layout.n_rungs, vectors(shape, float), vectors(shape, np.int8)
+    rung = slots % layout.n_rungs
+    half_gaps = vectors(shape, float)
+    turns = vectors(shape, np.int8)
     half_gaps.array[:] = move.gaps[rung] / 2
     turns.array[:] = np.where(rung < layout.n_rungs - 1, rung % 2, -1)
     turns.array[slots >= layout.group_chains] = -1

@@ -59,12 +59,11 @@ class Turns(NamedTuple):
 def turn(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
     """Write each row's new sign or bond to its target, as 0 or -1."""
     move, block = arguments[0], blocks[0]
-    spins, sums, totals = block.spins, move.sums, table_of(move.totals, index)
+    spins, sums = block.spins, move.sums
+    totals = table_of(move.totals, index)
     vectors, projections, sizes, _ = _arrays(move.model, block)
-    generator, beta = (
-        seeded(block.seed, block.chains[index], tick, 0),
-        move.model.beta_and_constant[0],
-    )
+    generator = seeded(block.seed, block.chains[index], tick, 0)
+    beta = move.model.beta_and_constant[0]
     for row in range(move.n_rows):
         total = strength = spread(0.0, spins[UP])
         at, stop = sums.start[row] + 0, sums.start[row + 1]
@@ -97,11 +96,13 @@ def turn(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
 def _coupling(
     model: Model, slot: int, vectors: Pointer, projections: Pointer, sizes: Pointer
 ) -> Lanes:
-    products, width, total = model.products, model.components, spread(0.0, sizes[0])
+    products, width = model.products, model.components
+    total = spread(0.0, sizes[0])
     source = products.source_start[slot]
     while source < products.source_start[slot + 1]:
         term, along = products.source_term[source], products.along[source]
-        value, factor = spread(products.values[term], total), products.start[term]
+        value = spread(products.values[term], total)
+        factor = products.start[term]
         while factor < products.start[term + 1]:
             i, j = products.pairs[2 * factor], products.pairs[2 * factor + 1]
             if along & 1:
@@ -135,7 +136,8 @@ class VectorJob(NamedTuple):
 def drive_vectors(jobs: Pointer, blocks: Pointer, thread: int, tick: int) -> None:
     job, block = jobs[0], blocks[0]
     model, lanes = job.model, lane_count(block.spins)
-    vectors, width = _arrays(model, block)[0], model.n_spins * model.components
+    vectors = _arrays(model, block)[0]
+    width = model.n_spins * model.components
     for component in range(model.components):
         vectors[width + component] = spread(model.field[component], block.spins[UP])
     for index in range(thread, (job.n_chains - 1) // lanes + 1, job.n_threads):
@@ -143,9 +145,8 @@ def drive_vectors(jobs: Pointer, blocks: Pointer, thread: int, tick: int) -> Non
         used = min(lanes, job.n_chains - first)
         for at in range(width):
             for lane in range(lanes):
-                scalars(vectors)[at * lanes + lane] = job.spins[
-                    (first + min(lane, used - 1)) * width + at
-                ]
+                chain = first + min(lane, used - 1)
+                scalars(vectors)[at * lanes + lane] = job.spins[chain * width + at]
         for sweep in range(job.n_sweeps):
             now = tick + sweep * job.n_ticks
             _project(model, block, index, now)
@@ -192,19 +193,19 @@ def _reflect(model: Model, block: Block) -> None:
 @inlined
 def _measure(job: VectorJob, block: Block, first: int, used: int, row: int) -> None:
     model, products = job.model, job.model.products
-    vectors, components, found = _arrays(model, block)[0], model.components, scalars(block.energy)
-    width, energy = model.n_spins * components, spread(-model.beta_and_constant[1], vectors[0])
+    vectors = _arrays(model, block)[0]
+    components = model.components
+    found = scalars(block.energy)
+    width = model.n_spins * components
+    energy = spread(-model.beta_and_constant[1], vectors[0])
     for term in range(model.n_terms):
-        value, factor = spread(products.values[term], energy), products.start[term]
+        value = spread(products.values[term], energy)
+        factor = products.start[term]
         while factor < products.start[term + 1]:
-            i, j = (
-                products.pairs[2 * factor] * components,
-                products.pairs[2 * factor + 1] * components,
-            )
-            value, factor = (
-                value * _dot(moved(vectors, i), moved(vectors, j), components),
-                factor + 1,
-            )
+            i = products.pairs[2 * factor] * components
+            j = products.pairs[2 * factor + 1] * components
+            value = value * _dot(moved(vectors, i), moved(vectors, j), components)
+            factor = factor + 1
         energy = energy - value
     block.energy[0] = energy
     for lane in range(used):

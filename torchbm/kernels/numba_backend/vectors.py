@@ -36,14 +36,13 @@ class NumbaVectorEngine(VectorEngine):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        embedding, clusters = (
-            self.embedding,
-            [m for m in self.signs.moves if isinstance(m, Cluster)],
-        )
+        embedding = self.embedding
+        clusters = [m for m in self.signs.moves if isinstance(m, Cluster)]
         self._workshop = Workshop(self.n_spins + max([0, *(len(m.lower) for m in clusters)]), 0)
         self._programs: dict[Layout, Program] = {}
         first_byte = -(-cluster_scratch(self.n_spins + 1, PART) // ALIGNMENT) * ALIGNMENT
-        products, numbers = embedding.products(), np.array([self.beta, embedding.constant])
+        products = embedding.products()
+        numbers = np.array([self.beta, embedding.constant])
         sizes = (self.n_spins, len(embedding.field), len(products.values), first_byte)
         self._model = Model(*sizes, products, embedding.field, numbers)
 
@@ -60,7 +59,8 @@ class NumbaVectorEngine(VectorEngine):
             moves = enumerate(self.signs.moves)
             bound = [(own, tick) for tick, move in moves for own in self._bind(move, layout)]
             self._programs[layout] = Program(layout, bound)
-        program, result = self._programs[layout], np.array(spins.numpy(), float, order="C")
+        program = self._programs[layout]
+        result = np.array(spins.numpy(), float, order="C")
         measured = 0 if below is None else sweeps
         trace = VectorTrace(
             torch.zeros(measured, chains, dtype=torch.float64),

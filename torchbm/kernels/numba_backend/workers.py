@@ -108,7 +108,8 @@ class Workshop:
         except IndexError:
             pass
         layout, seed, scratch, lowest = key
-        chains, room = layout.spread(numbers, np.uint32), vectors((scratch + 1,), np.uint8).array
+        chains = layout.spread(numbers, np.uint32)
+        room = vectors((scratch + 1,), np.uint8).array
 
         def block(n_rows: int) -> Block:
             spins = Vectors(vectors((2 + n_rows, layout.lanes), np.int8).array[2:])

@@ -77,9 +77,8 @@ def _join(column: Array, first: Array, second: Array, live: Array, n_chains: Num
         # Safe in any order: if `high` was still a root, the trees are now one. If not, it hung
         # on `old`, and one of the links to `old` and `low` is lost; joining those two, which are
         # both lower, restores it. So the loop ends, and every root is its cluster's lowest node.
-        old = tl.atomic_min(column + high * n_chains, low.to(tl.int32), live, sem="relaxed").to(
-            tl.int64
-        )
+        old = tl.atomic_min(column + high * n_chains, low.to(tl.int32), live, sem="relaxed")
+        old = old.to(tl.int64)
         live = live & (old != high)
         first, second = tl.where(live, old, high), low
 
@@ -109,12 +108,10 @@ def bond_and_join(
     LANES: tl.constexpr,
 ) -> None:
     edge, chain, inside = tile(0, stop, n_chains, ROWS, LANES)
-    strength = (
-        factor
-        * row_sum(edge, chain, stop, spins, start, site, term, table, n_chains, n_columns, n_rungs)[
-            0
-        ]
+    strength, _ = row_sum(
+        edge, chain, stop, spins, start, site, term, table, n_chains, n_columns, n_rungs
     )
+    strength = factor * strength
     draw = uniform(word_at(offset + edge, of_chain(numbers, chain, n_chains), seed, tick), strength)
     edge, chain = tl.broadcast(edge, chain)
     bonded = inside & (strength > 0) & (draw > tl.exp(-2 * tl.abs(strength)))
@@ -160,12 +157,10 @@ def label_and_sum(
 ) -> None:
     """The joining launches are over, so the roots no longer change."""
     node, chain, inside = tile(0, stop, n_chains, ROWS, LANES)
-    field = (
-        factor
-        * row_sum(node, chain, stop, spins, start, site, term, table, n_chains, n_columns, n_rungs)[
-            0
-        ]
+    field, _ = row_sum(
+        node, chain, stop, spins, start, site, term, table, n_chains, n_columns, n_rungs
     )
+    field = factor * field
     node, chain = tl.broadcast(node, chain)
     root = _root(parents + chain, node, inside, n_chains)
     tl.store(labels + node * n_chains + chain, root.to(tl.int32), inside)

@@ -57,7 +57,8 @@ class _LocalKernel:
         small = sizes <= tile_of(spins, int(sizes.max(initial=1)))[0]
         firsts = np.flatnonzero(~(small & np.append(False, small)[:-1])).tolist()
         for first, stop in zip(firsts, [*firsts[1:], len(sizes)], strict=False):
-            n_rows, rule = int(sizes[first:stop].max()), self.move.metropolis
+            n_rows = int(sizes[first:stop].max())
+            rule = self.move.metropolis
             launch(
                 local.local_update, n_rows, spins, *arrays, first, stop, *numbers, METROPOLIS=rule
             )
@@ -66,11 +67,8 @@ class _LocalKernel:
 class _ClusterKernel:
     def __init__(self, move: Cluster, engine: TorchEngine) -> None:
         n_sites, device = engine.n_sites, engine.device
-        self.move, self.engine, self.sites = (
-            move,
-            engine,
-            device_indices(move.sites, device, n_sites),
-        )
+        self.move, self.engine = move, engine
+        self.sites = device_indices(move.sites, device, n_sites)
         self.ends = device_indices(move.lower, device), device_indices(move.upper, device)
         self.bonds, self.fields = (
             _uploaded(sums, n_sites, device) for sums in (move.bonds, move.fields)
@@ -83,12 +81,15 @@ class _ClusterKernel:
 
     def label(self, spins: Tensor, stream: Stream, factor: float) -> tuple[Tensor, Tensor, Tensor]:
         """The labels, each root's total field, and which nodes may flip."""
-        n_nodes, n_edges, chains = len(self.sites), len(self.move.lower), spins.shape[1]
+        n_nodes = len(self.sites)
+        n_edges = len(self.move.lower)
+        chains = spins.shape[1]
         kinds = (torch.int32, torch.int32, torch.float64, torch.int8)
         parents, labels, totals, movable = (
             spins.new_empty(n_nodes, chains, dtype=kind) for kind in kinds
         )
-        exchange, image, negated = bool(len(self.images)), self.sites, movable
+        exchange = bool(len(self.images))
+        image, negated = self.sites, movable
         if exchange:
             choice = shared_choice(stream, len(self.images))
             image, negated = self.images[choice], self.negated[choice]
@@ -117,7 +118,8 @@ class _ClusterKernel:
 
 class _KawasakiKernel:
     def __init__(self, move: Kawasaki, engine: TorchEngine) -> None:
-        self.move, self.engine, sizes = move, engine, np.diff(move.groups)
+        self.move, self.engine = move, engine
+        sizes = np.diff(move.groups)
         self.fields = _uploaded(move.fields, engine.n_sites, engine.device)
         paired = ranges(move.groups[:-1], sizes - sizes % 2)
         arrays = (
@@ -165,7 +167,8 @@ class _Watcher(Watcher):
 
     def measure(self, work: Tensor, sweep: int) -> Tensor:
         (sums, constant), table, engine = self.terms, self.table, self.engine
-        n_rows, sizes = len(sums[0]) - 1, (engine.n_spins, work.shape[1])
+        n_rows = len(sums[0]) - 1
+        sizes = (engine.n_spins, work.shape[1])
         arguments: tuple[Any, ...] = (work, *sums, table, self._partial, n_rows, *sizes)
         arguments += (table.shape[1], 1)
         launch(watching.partial_sums, max(n_rows, sizes[0]), work, *arguments, most_tiles=_PARTS)
@@ -209,7 +212,8 @@ class TritonEngine(TorchEngine):
         launch(local.draw_layer, len(out), out, *arrays, *out.shape, stream.seed, stream.tick)
 
     def swap_sources(self, energy: Tensor, stream: Stream, tally: Tally) -> Tensor:
-        sources, before = torch.empty_like(stream.chains), tally.headings.clone()
+        sources = torch.empty_like(stream.chains)
+        before = tally.headings.clone()
         arrays = (sources, energy, self.swapper.gaps, stream.chains, before, *tally)
         numbers = (len(energy), self.n_rungs, self.parity(stream), stream.seed, stream.tick)
         launch(watching.choose_swaps, 1, energy.unsqueeze(0), *arrays, *numbers)

@@ -31,10 +31,8 @@ def launch(
     """Cover `n_rows` of every chain in `spins` [sites, chains], with `most_tiles` down the rows."""
     if n_rows:
         rows, lanes = tile_of(spins, n_rows)
-        down, across = (
-            min(most_tiles, triton.cdiv(n_rows, rows)),
-            triton.cdiv(spins.shape[1], lanes),
-        )
+        down = min(most_tiles, triton.cdiv(n_rows, rows))
+        across = triton.cdiv(spins.shape[1], lanes)
         start(kernel, down * across, spins, arguments, {**flags, "ROWS": rows, "LANES": lanes})
 
 
@@ -104,10 +102,12 @@ def row_sum(
     n_rungs: Number,
 ) -> tuple:
     """The sum, and the sum of its terms' sizes. The column is that of `columns_of`."""
-    factor, end = tl.load(start + row, row < stop, 0), tl.load(start + row + 1, row < stop, 0)
+    factor = tl.load(start + row, row < stop, 0)
+    end = tl.load(start + row + 1, row < stop, 0)
     column = (chain // n_rungs // (n_chains // n_columns) * n_rungs + chain % n_rungs) % n_columns
     total = (0 * row + 0 * chain).to(table.dtype.element_ty)
-    product, strength, left = total + 1, total, tl.max(end - factor)
+    product, strength = total + 1, total
+    left = tl.max(end - factor)
     while left > 0:
         live = factor < end
         own = spins + tl.load(site + factor, live, 0) * n_chains + chain

@@ -19,7 +19,8 @@ def project(
     LANES: tl.constexpr,
 ) -> None:
     row, chain, inside = tile(0, n_spins + 1, n_chains, ROWS, LANES)
-    square, total = (0 * chain).to(tl.float64), (0 * row + 0 * chain).to(tl.float64)
+    square = (0 * chain).to(tl.float64)
+    total = (0 * row + 0 * chain).to(tl.float64)
     for component in range(COMPONENTS):
         part = of_chain(draws + component * n_chains, chain, n_chains) - 0.5
         square += part * part
@@ -56,21 +57,15 @@ def embed(
     end = tl.load(source_start + row + 1, row < stop, 0)
     total = (0 * row + 0 * chain).to(tl.float64)
     while tl.max(end - source) > 0:
-        term, bits = (
-            tl.load(source_term + source, source < end, 0),
-            tl.load(along + source, source < end, 0),
-        )
+        term = tl.load(source_term + source, source < end, 0)
+        bits = tl.load(along + source, source < end, 0)
         value = tl.load(values + term, source < end, 0) + 0 * total
-        factor, last = (
-            tl.load(start + term, source < end, 0),
-            tl.load(start + term + 1, source < end, 0),
-        )
+        factor = tl.load(start + term, source < end, 0)
+        last = tl.load(start + term + 1, source < end, 0)
         while tl.max(last - factor) > 0:
             live = inside & (factor < last)
-            i, j = (
-                tl.load(pairs + 2 * factor, factor < last, 0),
-                tl.load(pairs + 2 * factor + 1, factor < last, 0),
-            )
+            i = tl.load(pairs + 2 * factor, factor < last, 0)
+            j = tl.load(pairs + 2 * factor + 1, factor < last, 0)
             first = tl.load(projection + i * n_chains + chain, live, 0)
             second = tl.load(projection + j * n_chains + chain, live, 0)
             across, needed = -first * second, live & ((bits & 1) == 0)

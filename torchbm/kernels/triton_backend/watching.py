@@ -33,7 +33,8 @@ def partial_sums(
     """Each program adds up its share of the terms and spins, into `partial` [parts, 2, chains]."""
     row, chain, _ = tile(0, stop, n_chains, ROWS, LANES)
     across = tl.cdiv(n_chains, LANES)
-    part, step = tl.program_id(0) // across, tl.num_programs(0) // across * ROWS
+    part = tl.program_id(0) // across
+    step = tl.num_programs(0) // across * ROWS
     terms = (0 * row + 0 * chain).to(tl.float64)
     total, done = terms, part * ROWS
     while done < tl.maximum(stop, n_spins):
@@ -71,7 +72,8 @@ def finish_sums(
     """Every program finds the energy for itself, and the first row's writes it down."""
     row, chain, _ = tile(0, n_spins, n_chains, ROWS, LANES)
     across = tl.cdiv(n_chains, LANES)
-    part, step = tl.program_id(0) // across, tl.num_programs(0) // across * ROWS
+    part = tl.program_id(0) // across
+    step = tl.num_programs(0) // across * ROWS
     parts = partial + 2 * tl.arange(0, PARTS)[:, None] * n_chains + chain
     found = tl.load(constant) - tl.sum(tl.load(parts, chain < n_chains, 0), 0)[None, :]
     total = tl.sum(tl.load(parts + n_chains, chain < n_chains, 0), 0)[None, :]
