@@ -2,6 +2,7 @@
 
 import os
 import signal
+import warnings
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from truth import BOUND
 
 import torchbm as tb
+from torchbm.learning import comparison
 
 
 def clusters(n_spins, shares, noise, count, up=0.5, seed=0):
@@ -220,3 +222,14 @@ def test_compare_says_what_is_out_of_reach(monkeypatch):
     )
     assert whole.kl > 1 and np.isnan(found.kl) and found.converged
     assert "log Z is out of reach" in str(found) and "own terms" in str(found)
+
+
+def test_compare_lets_other_warnings_through(monkeypatch):
+    def noisy(*arguments, sample=comparison.sample, **options):
+        warnings.warn("the kernels fell back", stacklevel=1)
+        return sample(*arguments, **options)
+
+    monkeypatch.setattr(comparison, "sample", noisy)
+    h = tb.models.square(3)
+    with pytest.warns(UserWarning, match="fell back"):
+        assert tb.compare(tb.transform(h, 0.2), h, 0.2, method="sampled", steps=100).converged

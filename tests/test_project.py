@@ -17,7 +17,7 @@ from torchbm import catalogue
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"arguments", "catalogue", "checks", "moved", "output", "version"},
+    {"arguments", "catalogue", "checks", "moved", "output", "plain_checks", "version"},
     {"kernels"},
     {
         "hamiltonian",

@@ -3,12 +3,8 @@
 from __future__ import annotations
 
 import functools
-import inspect
-import math
-import operator
 import os
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar, cast
 
@@ -16,86 +12,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-MAX_BYTES = 2**34
-_NOT_THE_USER = ("torchbm", "contextlib", "torch.utils._contextlib")
+from torchbm.plain_checks import (  # noqa: F401 (so that callers need only this module)
+    MAX_BYTES,
+    caught,
+    detached,
+    finite_number,
+    inverse_temperature,
+    one_of,
+    random_seed,
+    time_limit,
+    warn,
+    whole_number,
+    within_memory,
+)
+
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def whole_number(value: Any, name: str, least: int = 0, most: int | None = None) -> int:
-    try:
-        if isinstance(value, bool):
-            raise TypeError
-        number = operator.index(value)
-    except TypeError:
-        raise TypeError(f"{name} must be a whole number, not {value!r}") from None
-    if number < least:
-        raise ValueError(f"{name} must be at least {least}, not {number}")
-    if most is not None and number > most:
-        raise ValueError(f"{name} is {number:,}, past the limit of {most:,}")
-    return number
-
-
-def finite_number(value: Any, name: str) -> float:
-    try:
-        if isinstance(value, str | bytes):
-            raise TypeError
-        number = float(detached(value, name))
-    except (TypeError, ValueError, RuntimeError, OverflowError):
-        raise TypeError(f"{name} must be one real number, not {value!r}") from None
-    if not math.isfinite(number):
-        raise ValueError(f"{name} must be finite, not {number}")
-    return number
-
-
-def inverse_temperature(beta: Any) -> float:
-    if beta is None:
-        raise TypeError("a Hamiltonian needs beta, the inverse temperature 1/T")
-    number = finite_number(beta, "beta")
-    if number < 0:
-        raise ValueError(f"beta is 1/T and cannot be negative, but is {number}")
-    return number
-
-
-def time_limit(seconds: Any) -> float | None:
-    if seconds is not None and finite_number(seconds, "the time limit") <= 0:
-        raise ValueError(f"the time limit must be above 0 seconds, not {seconds}")
-    return None if seconds is None else float(seconds)
-
-
-def random_seed(seed: Any) -> int:
-    return whole_number(seed, "seed", 0, 2**63 - 1)
-
-
-def one_of(value: Any, name: str, choices: Iterable[str]) -> str:
-    known = list(choices)
-    if not isinstance(value, str) or value not in known:
-        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(known)}")
-    return value
 
 
 def as_tensor(values: Any) -> Tensor:
     """Like `torch.as_tensor`, but lists keep double precision and any NumPy view is taken."""
     return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, order="C"))
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the user's line: the first outside this package and the wrappers around it."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-
-
-def detached(value: Any, name: str) -> Any:
-    """`value` outside autograd, with a warning if a gradient ends here."""
-    if not isinstance(value, Tensor):
-        return value
-    if value.requires_grad and torch.is_grad_enabled():
-        warn(
-            f"the gradient of {name} is dropped here. Keep it with tb.exact_weights, "
-            "tb.IsingModule or torch.func.functional_call, or pass value.detach()"
-        )
-    return value.detach()
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -161,11 +97,3 @@ def host_tensors(function: Function) -> Function:
             return function(*arguments, **options)
 
     return cast(Function, on_host)
-
-
-def within_memory(n_bytes: float, what: str, fix: str) -> None:
-    if n_bytes > MAX_BYTES:
-        raise ValueError(
-            f"{what} would take {n_bytes / 2**30:,.0f} GiB, "
-            f"past the limit of {MAX_BYTES // 2**30} GiB; {fix}"
-        )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -258,15 +257,11 @@ def _sampled(
     observables = {"residual": residual, "model_energy": hamiltonian.energy}
     options = {"steps": "auto", "distributed": False, "observables": observables, **sampling}
     seed = options.pop("seed", 0)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
+    with checks.caught(ConvergenceWarning) as problems:
         runs = (
             sample(hamiltonian, beta, seed=seed, **options),
             _sample_learner(learner, {**options, "seed": seed + 1}),
         )
-    problems = [
-        str(warning.message) for warning in caught if warning.category is ConvergenceWarning
-    ]
     if problems:
         checks.warn(f"the comparison cannot be trusted: {problems[0]}", ConvergenceWarning)
     log_z = [_log_z(hamiltonian, beta, None, seed + 2)]
@@ -312,10 +307,7 @@ def _log_z(model: Machine | Hamiltonian, beta: float, spins: Tensor | None, seed
     """NaN where the annealing cannot be trusted."""
     if (value := exact_log_partition(model, beta, patient=False)) is not None:
         return Estimate(value, 0.0)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
-        found = annealed_log_partition(
-            model, beta, spins, Annealing(seed=seed, work=_ANNEALING_WORK)
-        )
-    trusted = not any(warning.category is ConvergenceWarning for warning in caught)
-    return found if trusted else Estimate(math.nan, math.nan)
+    annealing = Annealing(seed=seed, work=_ANNEALING_WORK)
+    with checks.caught(ConvergenceWarning) as problems:
+        found = annealed_log_partition(model, beta, spins, annealing)
+    return Estimate(math.nan, math.nan) if problems else found
