@@ -5,20 +5,18 @@ from __future__ import annotations
 import itertools
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
 import torch
 
 from torchbm import checks
 from torchbm.crystal import Alloy
 from torchbm.observables import listed
 from torchbm.observables.base import Derived, Observables
-from torchbm.output.tables import table, write_table
-from torchbm.results.plots import new_figure
+from torchbm.results.plots import draw_legend, draw_points, new_figure
 from torchbm.results.run import Run
+from torchbm.results.scan import Points
 from torchbm.simulation import sampling
 from torchbm.simulation.scanning import point_seed, row_of, run_points
 from torchbm.statistics.estimates import Estimate
@@ -80,62 +78,29 @@ def sample(
     return run
 
 
-@dataclass(repr=False)
-class AlloyScan:
+class AlloyScan(Points):
     """One row for each temperature and chemical potential; `pandas.DataFrame(scan.rows)` works."""
 
-    rows: list[dict[str, Any]]
+    coordinates: ClassVar[dict[str, str]] = {"kelvin": "K", "chemical_potential": "potential"}
 
     @property
-    def converged(self) -> bool:
-        return all(row["converged"] for row in self.rows)
-
-    def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        write_table(path, self.rows, overwrite)
+    def shown(self) -> Sequence[str]:
+        return [name for name in _SHOWN if all(name in row for row in self.rows)]
 
     def plot(self) -> Figure:
         """A matplotlib figure, against the chemical potential if it varies, else against T."""
-        across, fixed = "kelvin", "chemical_potential"
+        across, fixed, unit = "kelvin", "chemical_potential", "eV"
         if len({row[fixed] for row in self.rows}) > 1:
-            across, fixed = fixed, across
+            across, fixed, unit = fixed, across, "K"
         figure, panels = new_figure(2, 2)
-        for panel, name in zip(panels, self._shown, strict=False):
-            for value in dict.fromkeys(row[fixed] for row in self.rows):
-                keys = (across, name, f"{name}_error", "converged")
-                x, y, error, good = np.array(
-                    [[row[key] for key in keys] for row in self.rows if row[fixed] == value]
-                ).T
-                label = None if value is None else f"{value:g} {'K' if fixed == 'kelvin' else 'eV'}"
-                panel.errorbar(
-                    x,
-                    y,
-                    np.nan_to_num(error, posinf=0),
-                    marker="o",
-                    markersize=3,
-                    linewidth=1,
-                    label=label,
-                )
-                panel.plot(x[good == 0], y[good == 0], "kx", markersize=10)
-            panel.set(xlabel=across.replace("_", " "), ylabel=name.replace("_", " "))
-        if label:
-            panels[0].legend(frameon=False, fontsize=8)
+        for value in dict.fromkeys(row[fixed] for row in self.rows):
+            rows = [row for row in self.rows if row[fixed] == value]
+            label = None if value is None else f"{value:g} {unit}"
+            for panel, name in zip(panels, self.shown, strict=False):
+                draw_points(panel, [row[across] for row in rows], rows, name, label=label)
+                panel.set_xlabel(across.replace("_", " "))
+        draw_legend(panels[0])
         return figure
-
-    @property
-    def _shown(self) -> list[str]:
-        return [name for name in _SHOWN if all(name in row for row in self.rows)]
-
-    def __repr__(self) -> str:
-        lines = [
-            [
-                f"{row['kelvin']:g}",
-                "-" if row["chemical_potential"] is None else f"{row['chemical_potential']:g}",
-                *(str(Estimate(row[name], row[f"{name}_error"])) for name in self._shown),
-                "yes" if row["converged"] else "NO",
-            ]
-            for row in self.rows
-        ]
-        return table(["K", "potential", *self._shown, "converged"], lines)
 
 
 def scan(

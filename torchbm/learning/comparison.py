@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,6 +27,9 @@ from torchbm.simulation.sampling import sample
 from torchbm.statistics.convergence import ConvergenceWarning
 from torchbm.statistics.estimates import Estimate, estimate
 from torchbm.statistics.standard import DERIVED, MEASURED, estimators, exact_observables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MAX_EXACT_SPINS = 20
 _ALL_TRIPLES = 200  # spins, up to which every triple of a dense machine is worked out
@@ -82,7 +85,7 @@ class Comparison:
     omitted_weight: float  # the root sum of squares of the couplings above those orders
     notes: tuple[str, ...] = ()
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """A matplotlib figure of learned against true couplings, by order."""
         figure, panels = new_figure(max(1, len(self.couplings)))
         for panel, (order, own) in zip(panels, self.couplings.items(), strict=False):

@@ -7,7 +7,7 @@ from typing import Any
 from torchbm.analysis import BinderFit
 from torchbm.paper.studies import ALGORITHMS, Rows, dynamic_exponent
 from torchbm.results.plots import draw_by_size, new_figure
-from torchbm.simulation.scanning import Scan
+from torchbm.results.scan import Scan
 
 
 def binder_collapse(scan: Scan, fit: BinderFit) -> Any:

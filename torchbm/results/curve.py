@@ -15,6 +15,7 @@ from torchbm import checks
 from torchbm.output.tables import table, write_table
 from torchbm.results.plots import new_figure
 from torchbm.results.run import Run
+from torchbm.results.scan import estimate_in
 from torchbm.statistics.estimates import Estimate
 from torchbm.statistics.reweighting import Density, Histogram, ladder_weights
 
@@ -112,11 +113,7 @@ class Curve:
             return verdict
         names = (*_SHOWN, "log_partition")
         lines = [
-            [
-                f"{row['beta']:.6g}",
-                *(str(Estimate(row[name], row[f"{name}_error"])) for name in names),
-            ]
-            for row in self.rows
+            [f"{row['beta']:.6g}", *(estimate_in(row, name) for name in names)] for row in self.rows
         ]
         trips = f"{self.run.diagnostics.get('round_trips', 0):,} round trips"
         return "\n".join([f"{self.sampler}: {trips}", table(["beta", *names], lines), verdict])

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from torchbm.statistics.scaling import BinderFit
 
@@ -23,36 +25,43 @@ def new_figure(columns: int = 1, rows: int = 1) -> tuple[Any, list[Any]]:
     return figure, axes
 
 
+def draw_points(panel: Any, x: ArrayLike, rows: Rows, name: str, **style: Any) -> None:
+    """An observable of `rows` with its errors. A cross marks a point that has not converged."""
+    y, error = (np.array([row[key] for row in rows]) for key in (name, f"{name}_error"))
+    style = {"marker": "o", "markersize": 4, "linewidth": 1, **style}
+    panel.errorbar(x, y, np.where(np.isfinite(error), error, 0), **style)
+    panel.set_ylabel(name.replace("_", " "))
+    doubtful = [not row["converged"] for row in rows]
+    if any(doubtful):
+        panel.plot(np.array(x)[doubtful], y[doubtful], "kx", markersize=10, label="not converged")
+
+
+def draw_legend(panel: Any) -> None:
+    """With each label once, if there are any."""
+    handles, labels = panel.get_legend_handles_labels()
+    if entries := dict(zip(labels, handles, strict=True)):
+        panel.legend(entries.values(), entries.keys(), frameon=False, fontsize=8)
+
+
 def draw_by_size(panel: Any, rows: Rows, name: str, fit: BinderFit | None = None) -> None:
     """An observable against T, or with `fit` against the scaling variable."""
     reach = []
-    for index, size in enumerate(sorted({row["size"] for row in rows})):
-        own = sorted(
-            (row for row in rows if row["size"] == size), key=lambda row: row["temperature"]
-        )
-        x, y, error = (
-            np.array([row[key] for row in own]) for key in ("temperature", name, f"{name}_error")
-        )
+    for size, marker in zip(sorted({row["size"] for row in rows}), itertools.cycle(_MARKERS)):
+        own = [row for row in rows if row["size"] == size]
+        own.sort(key=lambda row: row["temperature"])
+        x = np.array([row["temperature"] for row in own])
         if fit:
             x = size ** (1 / fit.nu.mean) * (x - fit.critical_temperature.mean)
             reach += [x.min(), x.max()]
-        style = {"marker": _MARKERS[index % len(_MARKERS)], "markersize": 4, "linewidth": 1}
-        bars = np.where(np.isfinite(error), error, 0)
-        panel.errorbar(x, y, bars, linestyle="" if fit else "-", label=f"L = {size}", **style)
-        doubtful = [not row["converged"] for row in own]
-        if any(doubtful):
-            panel.plot(x[doubtful], y[doubtful], "kx", markersize=10, label="not converged")
+        style = {"marker": marker, "linestyle": "" if fit else "-", "label": f"L = {size}"}
+        draw_points(panel, x, own, name, **style)
     if fit:
         line = np.linspace(min(reach), max(reach))
-        panel.plot(
-            line, np.polynomial.polynomial.polyval(line, fit.coefficients), "k", linewidth=0.7
-        )
+        cubic = np.polynomial.polynomial.polyval(line, fit.coefficients)
+        panel.plot(line, cubic, "k", linewidth=0.7)
         panel.set_title(f"$T_c$ = {fit.critical_temperature}, $\\nu$ = {fit.nu}", fontsize=10)
-    panel.set(xlabel=r"$L^{1/\nu}(T - T_c)$" if fit else "T", ylabel=name.replace("_", " "))
-    entries = {
-        label: handle for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
-    }
-    panel.legend(entries.values(), entries.keys(), frameon=False, fontsize=8)
+    panel.set_xlabel(r"$L^{1/\nu}(T - T_c)$" if fit else "T")
+    draw_legend(panel)
 
 
 def draw_couplings(panel: Any, order: int, true: np.ndarray, learned: np.ndarray) -> None:

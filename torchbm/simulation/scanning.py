@@ -5,95 +5,28 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 from tqdm import tqdm
 
 from torchbm import checks
-from torchbm.output.tables import table, write_table
-from torchbm.results.plots import draw_by_size, new_figure
 from torchbm.results.run import Run
+from torchbm.results.scan import Points, Scan
+from torchbm.samplers.subject import Model
 from torchbm.simulation.choice import build_sampler
 from torchbm.simulation.sampling import sample
 from torchbm.statistics.convergence import ConvergenceWarning
-from torchbm.statistics.estimates import Estimate, exponential_tau
-from torchbm.statistics.scaling import BinderFit, fit_binder
+from torchbm.statistics.estimates import exponential_tau
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_SHOWN = ("energy", "abs_magnetization", "specific_heat", "susceptibility", "binder")
-_SHOWN_WITH_ORDER = (
-    "energy",
-    "order_parameter",
-    "specific_heat",
-    "order_susceptibility",
-    "order_binder",
-)
-
-
-@dataclass(repr=False)
-class Scan:
-    """One row for each size and temperature; `pandas.DataFrame(scan.rows)` works."""
-
-    rows: list[dict[str, Any]]
-
-    @property
-    def converged(self) -> bool:
-        return all(row["converged"] for row in self.rows)
-
-    def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        write_table(path, self.rows, overwrite)
-
-    def fit(self, **options: Any) -> BinderFit:
-        """Tc and nu from the Binder ratio, of the model's own order parameter if it has one; see
-        `analysis.fit_binder`.
-        """
-        if not self.converged:
-            raise ValueError(
-                "some points have not converged, so their errors cannot be fitted; use more steps"
-            )
-        keys = ("size", "temperature", self._binder, f"{self._binder}_error")
-        return fit_binder(*([row[key] for row in self.rows] for key in keys), **options)
-
-    @property
-    def _binder(self) -> str:
-        return "order_binder" if all("order_binder" in row for row in self.rows) else "binder"
-
-    @property
-    def _shown(self) -> tuple[str, ...]:
-        return _SHOWN if self._binder == "binder" else _SHOWN_WITH_ORDER
-
-    def plot(self, fit: BinderFit | None = None) -> Figure:
-        """A matplotlib figure of the observables, and of the collapse if there is a `fit`."""
-        figure, panels = new_figure(3, 2)
-        for panel, name in zip(panels, self._shown, strict=False):
-            draw_by_size(panel, self.rows, name)
-        if fit:
-            draw_by_size(panels[-1], self.rows, self._binder, fit)
-        panels[-1].set_visible(bool(fit))
-        return figure
-
-    def __repr__(self) -> str:
-        lines = [
-            [
-                str(row["size"]),
-                f"{row['temperature']:.6g}",
-                *(str(Estimate(row[name], row[f"{name}_error"])) for name in self._shown),
-                "yes" if row["converged"] else "NO",
-            ]
-            for row in self.rows
-        ]
-        return table(["size", "T", *self._shown, "converged"], lines)
+AnyPoints = TypeVar("AnyPoints", bound=Points)
 
 
 class ScanInterrupted(KeyboardInterrupt):
     """Ctrl-C during a scan. `scan` holds the finished points."""
 
-    def __init__(self, scan: Scan, checkpoint: Any) -> None:
+    def __init__(self, scan: Points, checkpoint: Any) -> None:
         saved = f"; the same call resumes from {checkpoint}" if checkpoint else ""
         super().__init__(f"stopped after {len(scan.rows)} points{saved}\n{scan}")
         self.scan = scan
@@ -101,7 +34,7 @@ class ScanInterrupted(KeyboardInterrupt):
 
 @checks.host_tensors
 def scan(
-    model: Callable[[int], Any],
+    model: Callable[[int], Model],
     sizes: Iterable[int],
     temperatures: Iterable[float] | Mapping[int, Iterable[float]],
     sampler: str = "auto",
@@ -162,8 +95,12 @@ def scan(
 
 
 def run_points(
-    result: Any, rows: Iterator[dict[str, Any]], total: int, checkpoint: Any, progress: bool
-) -> Any:
+    result: AnyPoints,
+    rows: Iterator[dict[str, Any]],
+    total: int,
+    checkpoint: object,
+    progress: bool,
+) -> AnyPoints:
     """Add `rows` to the `result`'s, with one bar and at most one warning for all."""
     try:
         with (
@@ -177,9 +114,8 @@ def run_points(
     except KeyboardInterrupt:
         raise ScanInterrupted(result, checkpoint) from None
     if failed := [row for row in result.rows if not row["converged"]]:
-        where = ", ".join(
-            f"{key} {value:g}" for key, value in list(failed[0].items())[:2] if value is not None
-        )
+        place = {key: failed[0][key] for key in result.coordinates}
+        where = ", ".join(f"{key} {value:g}" for key, value in place.items() if value is not None)
         count = f"{len(failed)} of {total} points have not converged"
         checks.warn(f"{count}. At {where}, {failed[0]['problem']}", ConvergenceWarning)
     return result
