@@ -7,7 +7,8 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -93,48 +94,63 @@ def fit(
             machine, spins, held_out, method, sparsity, updates, callback, drawing
         )
     else:
-        whole = method == "exact" and learning_rate is None and not sparsity
-        tempered = isinstance(sampler, str) and sampler.startswith("tempering")
-        counts = {
-            "updates": (updates, 300 if whole else 6000 if sparsity else 3000),
-            "batch_size": (batch_size, None),
-            "chains": (chains, _TEMPERED_CHAINS if tempered else batch_size),
-            "sweeps": (
-                sweeps,
-                3 if sparsity else 2 if is_small(machine) else 1,
-            ),
-        }
-        settings = Settings(
-            method=method,
-            sampler=sampler,
-            learning_rate=None if whole else checked_rate(learning_rate, machine, bool(sparsity)),
-            sparsity=_strength(sparsity, machine, len(spins)),
-            seed=seed,
-            **{
-                name: checks.whole_number(usual if given is None else given, name, 1)
-                for name, (given, usual) in counts.items()
-            },
-        )
-        before = {name: tensor.clone() for name, tensor in machine.state_dict().items()}
-        try:
+        given = {"updates": updates, "batch_size": batch_size, "chains": chains, "sweeps": sweeps}
+        strength = _strength(sparsity, machine, len(spins))
+        settings = _settings(machine, method, sampler, learning_rate, strength, seed, given)
+        path = None if checkpoint is None else Path(checkpoint)
+        seconds = checks.finite_number(checkpoint_seconds, "checkpoint_seconds")
+        with _undone_on_failure(machine):
             trainer = Trainer(machine, spins.to(machine.weight.device), held_out, settings)
-            path = None if checkpoint is None else Path(checkpoint)
-            seconds = checks.finite_number(checkpoint_seconds, "checkpoint_seconds")
             stopped = _complete(trainer, callback, path, seconds, progress)
-        except FloatingPointError as error:
-            machine.load_state_dict(before)
-            raise FloatingPointError(f"{error}. The machine is back as it was.") from None
-        except ValueError:
-            machine.load_state_dict(before)
-            raise
-        finally:
-            machine.zero_grad()
         problem = "" if stopped else trainer.diagnose_chains()
         problem = problem or health.diagnose(
             machine, spins, trainer.history, settings.learning_rate
         )
     health.warn(problem)
     return machine
+
+
+def _settings(
+    machine: Machine,
+    method: str,
+    sampler: str | Sampler,
+    learning_rate: float | None,
+    sparsity: float,
+    seed: int,
+    given: Mapping[str, int | None],
+) -> Settings:
+    """With defaults for the counts that are not `given`."""
+    usual = {"updates": 3000, "chains": given["batch_size"], "sweeps": 1 + is_small(machine)}
+    if sparsity:
+        usual |= {"updates": 6000, "sweeps": 3}
+    if isinstance(sampler, str) and sampler.startswith("tempering"):
+        usual["chains"] = _TEMPERED_CHAINS
+    if method == "exact" and learning_rate is None and not sparsity:  # by L-BFGS
+        usual["updates"] = 300
+    else:
+        learning_rate = checked_rate(learning_rate, machine, bool(sparsity))
+    counts = {
+        name: checks.whole_number(usual.get(name) if value is None else value, name, 1)
+        for name, value in given.items()
+    }
+    return Settings(
+        method, sampler, learning_rate=learning_rate, sparsity=sparsity, seed=seed, **counts
+    )
+
+
+@contextmanager
+def _undone_on_failure(machine: Machine) -> Iterator[None]:
+    before = {name: tensor.clone() for name, tensor in machine.state_dict().items()}
+    try:
+        yield
+    except FloatingPointError as error:
+        machine.load_state_dict(before)
+        raise FloatingPointError(f"{error}. The machine is back as it was.") from None
+    except ValueError:
+        machine.load_state_dict(before)
+        raise
+    finally:
+        machine.zero_grad()
 
 
 def _strength(sparsity: float | str | None, machine: Machine, n_samples: int) -> float:

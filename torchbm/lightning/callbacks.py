@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pytorch_lightning as pl
 import torch
 
 from torchbm import checks
@@ -13,119 +14,25 @@ from torchbm.disorder import Disorder
 from torchbm.hamiltonian import Hamiltonian
 from torchbm.learning.comparison import compare
 from torchbm.learning.dashboard import Curves, comparison_scalars
-from torchbm.lightning.base import EitherCallback, log_scalars, tensorboard_writers
+from torchbm.lightning.base import tensorboard_writers
+from torchbm.lightning.periodic import OfChains, Periodic, Scalars, simulation_of
 from torchbm.lightning.training import TrainingModule
 from torchbm.nn import Machine
 from torchbm.nn.exact import Verification, transform, verify
 from torchbm.results.picture import Picture, weights_picture
-from torchbm.samplers import Gibbs, Sampler, State
+from torchbm.samplers import Gibbs, State
 from torchbm.simulation.loop import Simulation
 from torchbm.simulation.sampling import complete
 
-_USUAL_INTERVAL = 50
-_GROWTH = 1.5
-Scalars = dict[str, float]
 
-
-class _Periodic(EitherCallback):
-    """Logs every `every_n_steps` batches, and at the end.
-
-    By default that is 50 batches. In a `SamplingModule` it is whenever the run has grown by
-    half, which keeps logging a fixed small share of the work, and the x axis is in sweeps.
-    """
-
-    _groups: tuple[str, ...] = ()  # how the names of its values begin
-
-    def __init__(self, every_n_steps: int | None = None) -> None:
-        self.every_n_steps = (
-            None
-            if every_n_steps is None
-            else checks.whole_number(every_n_steps, "every_n_steps", 1)
-        )
-        self._batches, self._logged_at = 0, 0
-
-    def on_train_start(self, trainer: Any, module: Any) -> None:
-        self._batches, self._logged_at = 0, 0
-
-    def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
-        self._batches += 1
-        simulation = _simulation(module)
-        if simulation and not self.every_n_steps:
-            due = simulation.progress.sweeps >= _GROWTH * self._logged_at
-        else:
-            due = self._batches % (self.every_n_steps or _USUAL_INTERVAL) == 0
-        if due:
-            self._write_once(trainer, module)
-
-    def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
-        # A callback that monitors one of our values looks now, and must not find a stale one.
-        watched = (getattr(other, "monitor", None) or "" for other in trainer.callbacks)
-        if any(name.partition("/")[0] in self._groups for name in watched):
-            self._write_once(trainer, module)
-
-    def on_validation_epoch_end(self, trainer: Any, module: Any) -> None:
-        if trainer.state.fn == "fit" and not trainer.sanity_checking:
-            self.on_train_epoch_end(trainer, module)
-
-    def on_train_end(self, trainer: Any, module: Any) -> None:
-        self._write_once(trainer, module)
-
-    def _write_once(self, trainer: Any, module: Any) -> None:
-        simulation = _simulation(module)
-        step = simulation.progress.sweeps if simulation else max(trainer.global_step, self._batches)
-        if step != self._logged_at:
-            self._logged_at, values = step, None
-            # Pooling a simulation needs every rank; other work is done by the first alone.
-            with torch.no_grad(), checks.full_precision():
-                if trainer.is_global_zero or (simulation and isinstance(self, ObservableLogger)):
-                    values = self._write(trainer, module, step)
-            log_scalars(trainer, values or {}, step)
-
-    def _write(self, trainer: Any, module: Any, step: int) -> Scalars:
-        """Write any pictures, and give the numbers to log."""
-        raise NotImplementedError
-
-
-class _OfChains(_Periodic):
-    """Watches a `SamplingModule`, or runs the `sampler` given here or set on the module.
-
-    It starts from the module's `state` if there is one, and never changes that.
-    """
-
-    def __init__(
-        self,
-        sampler: Sampler | None = None,
-        *,
-        every_n_steps: int | None = None,
-        chains: int = 64,
-        steps: int = 200,
-    ) -> None:
-        super().__init__(every_n_steps)
-        self.sampler, self.chains, self.steps = sampler, chains, steps
-        self._state: State | None = None
-
-    def _source(self, module: Any) -> tuple[Sampler, State]:
-        if self.sampler is None and (simulation := _simulation(module)):
-            return simulation.sampler, simulation.progress.state
-        sampler = self.sampler or getattr(module, "sampler", None)
-        if not isinstance(sampler, Sampler):
-            raise ValueError(
-                f"{type(self).__name__} needs a sampler: pass it one, "
-                "or set self.sampler in your module"
-            )
-        if self.sampler is None and isinstance(getattr(module, "state", None), State):
-            return sampler, module.state
-        self._state = sampler.step(self._state or sampler.init(self.chains), self.steps)
-        return sampler, self._state
-
-
-class ObservableLogger(_OfChains):
+class ObservableLogger(OfChains):
     """Each observable with its error, tau and R-hat, and whether the run has converged."""
 
     _groups = ("run", "mean", "error", "tau", "r_hat", "tempering")
+    _pools = True
 
     def _write(self, trainer: Any, module: Any, step: int) -> Scalars:
-        simulation = None if self.sampler else _simulation(module)
+        simulation = None if self.sampler else simulation_of(module)
         if simulation is None:
             sampler, state = self._source(module)
             simulation = Simulation(sampler, chains=state.chains, steps=self.steps, warmup=0)
@@ -148,7 +55,7 @@ class ObservableLogger(_OfChains):
         return values
 
 
-class ClusterLogger(_OfChains):
+class ClusterLogger(OfChains):
     """The largest cluster, and the cluster of an average spin, as shares of all clustered spins."""
 
     _groups = ("clusters",)
@@ -157,11 +64,8 @@ class ClusterLogger(_OfChains):
         sampler, state = self._source(module)
         few = slice(None if isinstance(sampler.model, Disorder) else 16)
         latent = {name: tensor[few] for name, tensor in state.latent.items()}
-        sizes = sampler.cluster_sizes(
-            State(
-                state.visible[few], replace(state.stream, chains=state.stream.chains[few]), latent
-            )
-        )
+        stream = replace(state.stream, chains=state.stream.chains[few])
+        sizes = sampler.cluster_sizes(State(state.visible[few], stream, latent))
         if sizes is None or not sizes.numel():
             return {}
         shares = sizes.double() / sizes.shape[1]
@@ -176,7 +80,7 @@ class ClusterLogger(_OfChains):
         return {name: float(value) for name, value in values.items()}
 
 
-class SpinImageLogger(_OfChains):
+class SpinImageLogger(OfChains):
     """Four chains on the model's lattice: one layer of it in 3D, a grid if it has none."""
 
     _picture: Picture | None = None
@@ -192,7 +96,7 @@ class SpinImageLogger(_OfChains):
         return {}
 
 
-class FreeEnergyCheck(_Periodic):
+class FreeEnergyCheck(Periodic):
     """The error of `tb.verify`.
 
     What is not given is taken from the module's `machine`, `hamiltonian` and `beta`. In a
@@ -217,7 +121,7 @@ class FreeEnergyCheck(_Periodic):
         self._mapped: tuple[Any, Any] = (None, None)
 
     def _write(self, trainer: Any, module: Any, step: int) -> Scalars:
-        simulation = _simulation(module)
+        simulation = simulation_of(module)
         if (
             isinstance(module, TrainingModule)
             and self._given["hamiltonian"] is None
@@ -243,7 +147,7 @@ class FreeEnergyCheck(_Periodic):
         }
 
 
-class ComparisonLogger(_Periodic):
+class ComparisonLogger(Periodic):
     """`tb.compare` of the `machine` given here or on the module; `options` go to it."""
 
     _groups = ("compare", "exact", "machine", "couplings")
@@ -276,7 +180,7 @@ class ComparisonLogger(_Periodic):
             self._curves.popitem()[1].close()
 
 
-class WeightImageLogger(_Periodic):
+class WeightImageLogger(Periodic):
     """The weights of the strongest hidden units of the module's `machine`, on its lattice."""
 
     def _write(self, trainer: Any, module: Any, step: int) -> Scalars:
@@ -291,7 +195,7 @@ def default_callbacks(
     module: torch.nn.Module | None = None,
     hamiltonian: Hamiltonian | None = None,
     beta: float | None = None,
-) -> list[Any]:
+) -> list[pl.Callback]:
     """The callbacks that suit `module`, which is taken for a `SamplingModule` if left out.
 
     With the `hamiltonian` and `beta` that its data came from, a machine is compared with them.
@@ -307,11 +211,6 @@ def default_callbacks(
         interval = None if hamiltonian.n_spins <= 16 else 1000
         callbacks.append(ComparisonLogger(hamiltonian, beta, every_n_steps=interval))
     return callbacks
-
-
-def _simulation(module: Any) -> Simulation | None:
-    found = getattr(module, "simulation", None)
-    return found if isinstance(found, Simulation) else None
 
 
 def _subjects(callback: Any, module: Any, given: dict[str, Any]) -> list[Any]:

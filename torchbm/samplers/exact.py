@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchbm.kernels.host_moves import Lookup
-from torchbm.kernels.terms import Terms, starts
+from torchbm.kernels.terms import starts
 from torchbm.mapping.elimination import MAX_ELIMINATED, Elimination
+from torchbm.samplers.clamping import without_held
 from torchbm.samplers.ising import IsingSampler
 from torchbm.samplers.recipe import Recipe, Target
 
@@ -52,18 +53,3 @@ class Exact(IsingSampler):
             return [torch.cat([*fields[::-1], own[:0].float()])]
 
         return Recipe([move], weigh)
-
-
-def without_held(terms: Terms, clamp: dict[int, Tensor]) -> tuple[Terms, Tensor]:
-    """The terms without the spins that all chains hold alike, and the product of those spins.
-
-    It is 0 for a term that has no others, and which is left out.
-    """
-    values = np.zeros(terms.n_sites, np.int64)
-    for site, value in clamp.items():
-        values[site] = 0 if value.ndim else int(value)
-    stays = values[terms.sites] == 0
-    counts = np.bincount(terms.term_of[stays], minlength=len(terms))
-    n_down = np.bincount(terms.term_of[values[terms.sites] < 0], minlength=len(terms))
-    signs = torch.from_numpy((1 - 2 * (n_down % 2)) * (counts > 0))
-    return Terms(terms.n_sites, starts(counts[counts > 0]), terms.sites[stays]), signs

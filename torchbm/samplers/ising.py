@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from abc import abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -22,8 +22,8 @@ from torchbm.kernels.engine import Engine, Trace, Watch, lowest_of
 from torchbm.kernels.ladder import Swap
 from torchbm.kernels.moves import local_move
 from torchbm.kernels.stream import Stream, random_spins
-from torchbm.labels import sites_of
 from torchbm.samplers.base import Measured, Sampler, State, ordered_sign
+from torchbm.samplers.clamping import checked_clamp
 from torchbm.samplers.composition import Composition
 from torchbm.samplers.order import Order
 from torchbm.samplers.recipe import Recipe, Target, measuring_cost, modelled_cost
@@ -402,19 +402,3 @@ def _require_finite(finite: bool) -> None:
             f"beta times a coupling or weight is NaN or past {_LARGEST_COUPLING:g}; "
             "rescale the model, or restore the weights if training diverged"
         )
-
-
-def checked_clamp(clamp: Mapping[Any, Any], labels: Sequence[Hashable]) -> dict[int, Tensor]:
-    if not isinstance(clamp, Mapping):
-        raise TypeError("clamp must map sites to values, as in {0: 1, 3: -1}")
-    checked: dict[int, Tensor] = {}
-    for site, value in zip(
-        sites_of(clamp, labels, "clamp") if clamp else (), clamp.values(), strict=True
-    ):
-        values = checks.ising_spins(checks.as_tensor(value)[..., None], 1)[..., 0]
-        if values.ndim > 1:
-            raise ValueError(f"clamp takes one value for site {site}, or one for each chain")
-        checked[site] = values.to("cpu", torch.int8)
-    if len({len(values) for values in checked.values() if values.ndim}) > 1:
-        raise ValueError("clamp's values for single chains must be equally many at every site")
-    return checked

@@ -1,9 +1,4 @@
-"""Turn a sampler's name into a sampler, and choose one for "auto".
-
-The candidates run short pilots at equal modelled cost, which is doubled until one of them has
-shown its autocorrelation time. The pilots have a fixed seed, and no clock is read, so the choice
-depends on the model and beta alone.
-"""
+"""Turn a sampler's name into a sampler, and choose one for "auto"."""
 
 from __future__ import annotations
 
@@ -11,7 +6,6 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchbm import checks
 from torchbm.catalogue import parts_of
@@ -19,22 +13,23 @@ from torchbm.disorder import Disorder
 from torchbm.mapping.elimination import Elimination
 from torchbm.results.run import Run
 from torchbm.samplers import Cycle, Metropolis, ParallelTempering, Sampler
-from torchbm.samplers.exact import MOST_ENTRIES, Exact, without_held
-from torchbm.samplers.ising import checked_clamp
+from torchbm.samplers.clamping import checked_clamp, without_held
+from torchbm.samplers.exact import MOST_ENTRIES, Exact
 from torchbm.samplers.names import SAMPLERS, named_sampler
-from torchbm.samplers.order import Order, OrderLike
+from torchbm.samplers.order import OrderLike
 from torchbm.samplers.subject import IsingModel, subject_of
-from torchbm.statistics.estimates import integrated_tau
+from torchbm.simulation.pilots import (
+    USUAL_CHAINS,
+    USUAL_SWEEPS,
+    affordable,
+    fits_a_pilot,
+    race,
+    repeated,
+)
 from torchbm.storage.encoding import fingerprint
 from torchbm.vector import VectorHamiltonian
 
-_CHAINS = 16
-_FEWEST_SWEEPS = 48
-_MOST_SWEEPS = 2**14
-_MOST_COST = 1.5e9  # modelled nanoseconds for one candidate's pilot
-_RESOLVED = 15  # the measured part of a pilot must be this many tau long
-_USUAL_CHAINS, _USUAL_SWEEPS, _WANTED_TAU = 64, 1200, 4  # the defaults, and what suits them
-_SHORT_RUN, _PILOTS_COST = 1e10, 3e8  # modelled nanoseconds
+_PILOTS_COST = 3e8  # modelled nanoseconds
 _MOST_EXACT_SPINS = 2000  # beyond, looking for an order of elimination takes seconds
 _FEW_TERMS = 4  # for each spin; many more leave the parity move nothing to flip
 
@@ -75,7 +70,7 @@ def build_sampler(
         return named_sampler("10*metropolis", model, beta, **settings), ""
     exact_cost, exact = _exact(model, beta, settings)
     if exact_cost > _PILOTS_COST:
-        chosen, reason, cost = _race(_candidates(model, beta, settings), order_parameter)
+        chosen, reason, cost = race(_candidates(model, beta, settings), order_parameter)
         if cost <= exact_cost:
             return chosen, f"auto: {reason}"
     return exact(), "auto: the model is narrow enough for exact samples to be the cheapest"
@@ -86,7 +81,7 @@ def composable_name(model: Any, betas: list[float], settings: dict[str, Any]) ->
     parts = []
     for beta in dict.fromkeys(betas):
         candidates = [own for own in _candidates(model, beta, settings) if own.composes]
-        parts += parts_of(_race(candidates)[0].name, list(SAMPLERS))
+        parts += parts_of(race(candidates)[0].name, list(SAMPLERS))
     clusters = [name for name in dict.fromkeys(parts) if name != Metropolis.name]
     return "+".join([*clusters, f"2*{Metropolis.name}"])
 
@@ -151,19 +146,10 @@ def _candidates(model: Any, beta: float | None, settings: dict[str, Any]) -> lis
     # Local sweeps are cheap beside a cluster move, and shorten tau further.
     repeats = [min(4, max(1, round(0.25 * c.cost / local.cost))) for c in clusters]
     mixtures = [Cycle(c, *[local] * n) for c, n in zip(clusters, repeats, strict=True)]
-    if _FEWEST_SWEEPS * local.duration(16 * _CHAINS) > _MOST_COST:
+    if not fits_a_pilot(local, rungs=16):
         return [*mixtures, local]
-    between = _repeated(local, min(4, _affordable(local) // 16))
+    between = repeated(local, min(4, affordable(local) // 16))
     return [*mixtures, local, ParallelTempering(model, beta, sampler=between)]
-
-
-def _affordable(sampler: Sampler) -> int:
-    """How many sweeps may go into one step, with a run of the usual length still short."""
-    return int(_SHORT_RUN / (_USUAL_SWEEPS * sampler.duration(_USUAL_CHAINS)))
-
-
-def _repeated(sampler: Any, count: int) -> Any:
-    return Cycle(*[sampler] * count) if count > 1 else sampler
 
 
 def _exact(model: Any, beta: float | None, settings: dict[str, Any]) -> tuple[float, Any]:
@@ -182,92 +168,5 @@ def _exact(model: Any, beta: float | None, settings: dict[str, Any]) -> tuple[fl
     if found is None:
         return math.inf, None
     sweep = (2 + 0.1 * math.log2(2 + found.work)) * terms.n_spins
-    cost = 40 * found.work + _USUAL_SWEEPS * _USUAL_CHAINS * sweep
+    cost = 40 * found.work + USUAL_SWEEPS * USUAL_CHAINS * sweep
     return cost, lambda: Exact(model, beta, **settings)
-
-
-class _Pilot:
-    def __init__(self, sampler: Sampler, order_parameter: OrderLike) -> None:
-        self.order = (
-            sampler.own_order
-            if order_parameter is None
-            else Order(order_parameter, sampler.n_spins)
-        )
-        self.sampler, self.cost = sampler, sampler.duration(_CHAINS)
-        self.symmetric = sampler.reverses_magnetization
-        self.state = sampler.init(_CHAINS)
-        self.series = np.zeros((2, 0, _CHAINS))
-        self.tau, self.resolved = math.inf, False
-
-    def spend(self, budget: float) -> None:
-        sweeps = min(_MOST_SWEEPS, int(budget / self.cost))
-        if sweeps < _FEWEST_SWEEPS or sweeps == self.series.shape[1]:
-            return
-        never = torch.full((_CHAINS,), -math.inf)
-        longest = self.sampler.sweeps_per_call(_CHAINS)
-        if self.order and not self.order.meters:  # the spins are kept
-            longest = min(longest, 1 + 2**18 // self.sampler.n_spins)
-        while missing := min(sweeps - self.series.shape[1], longest):
-            self.state, seen, own = self.sampler.measure_order(
-                self.state, missing, never, False, self.order
-            )
-            order = seen.abs_magnetization if self.symmetric else seen.magnetization
-            if own is not None:
-                order = own.norm(dim=2) if self.symmetric or own.shape[2] > 1 else own.squeeze(2)
-            self.series = np.concatenate([self.series, torch.stack([seen.energy, order]).cpu()], 1)
-        energy, magnetization = (integrated_tau(series[sweeps // 4 :]) for series in self.series)
-        frozen = math.isnan(energy) and not self.sampler.is_flat
-        self.tau = math.inf if frozen else float(np.nanmax([0.5, energy, magnetization]))
-        self.resolved = _RESOLVED * self.tau <= 0.75 * sweeps
-
-    @property
-    def price(self) -> float:
-        """The modelled cost of an independent sample."""
-        return 2 * self.tau * self.cost
-
-    def thinned(self) -> Sampler:
-        """The sampler, repeated within a step if a run of the usual length would be too short."""
-        if self.tau <= 2 * _WANTED_TAU or not getattr(self.sampler, "composes", False):
-            return self.sampler
-        parts = parts_of(self.sampler.name, list(SAMPLERS))
-        wanted = min(
-            self.tau / _WANTED_TAU, _affordable(self.sampler), 32 if len(parts) == 1 else 3
-        )
-        return _repeated(self.sampler, int(wanted))
-
-
-def _race(
-    candidates: list[Sampler], order_parameter: OrderLike = None
-) -> tuple[Sampler, str, float]:
-    """The winner, the reason, and the cost of its usual run with as many independent samples."""
-    least = _FEWEST_SWEEPS * max(c.duration(_CHAINS) for c in candidates[:2])
-    if least > _MOST_COST:
-        reason = "too large for a pilot run, so chosen by the model's structure"
-        return candidates[0], reason, math.inf
-    pilots = [_Pilot(candidate, order_parameter) for candidate in candidates]
-    budget = max(1.01 * least, 5e6)
-    while True:
-        for pilot in pilots:
-            pilot.spend(budget)
-        # A short pilot makes tau look too small, so one that seems cheaper may yet be.
-        if min(pilots, key=lambda pilot: pilot.price).resolved or 2 * budget > _MOST_COST:
-            break
-        budget *= 2
-    resolved = [pilot for pilot in pilots if pilot.resolved]
-    if not resolved:
-        # At equal cost, the pilot that is longest in its own tau has come furthest.
-        best = max(reversed(pilots), key=lambda pilot: pilot.series.shape[1] / pilot.tau)
-        reason = "no candidate mixed within its pilot run; this one came closest"
-        return best.thinned(), reason, math.inf
-    best = min(resolved, key=lambda pilot: pilot.price)
-    others = ", ".join(
-        f"{p.sampler.name} "
-        + (f"{p.price / best.price:.1f}x" if p.resolved else "too slow to tell")
-        for p in pilots
-        if p is not best
-    )
-    reason = (
-        f"the cheapest independent samples in a pilot run, where {best.sampler.name} had tau "
-        f"about {best.tau:.2g} (cost of the others: {others})"
-    )
-    return best.thinned(), reason, best.price * _USUAL_SWEEPS * _USUAL_CHAINS / _CHAINS

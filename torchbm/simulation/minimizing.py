@@ -15,8 +15,8 @@ from torchbm.hamiltonian import Hamiltonian
 from torchbm.kernels.compiling import working_time
 from torchbm.mapping.elimination import Elimination
 from torchbm.samplers import Metropolis
+from torchbm.samplers.clamping import without_held
 from torchbm.samplers.descent import Descent, satisfying_state
-from torchbm.samplers.exact import without_held
 
 _FIRST_SWEEPS, _GROWTH = 16, 2
 _EASY = 0.1  # with this share of the anneals reaching the best energy, they are long enough

@@ -121,6 +121,10 @@ def encode(value: Any, named: bool = True) -> dict[str, Any]:
             "couplings": value.couplings,
             "replicas": value.replicas,
         }
+    return _encode_model(value, named)
+
+
+def _encode_model(value: Any, named: bool) -> dict[str, Any]:
     content: dict[str, Any]
     if isinstance(value, Machine):
         content = {
@@ -192,6 +196,10 @@ def _decode(content: dict[str, Any]) -> Any:
         return Run(
             **{**content, "model": _decode(content["model"]), "progress": Progress(**progress)}
         )
+    return _decode_model(kind, content)
+
+
+def _decode_model(kind: str, content: dict[str, Any]) -> Any:
     labels = None if content["labels"] is None else _tuples(content["labels"])
     if kind == "hamiltonian":
         groups: list[Any] = [*content["groups"], ([[]], content["constant"])]

@@ -1,0 +1,127 @@
+"""Race samplers against each other in short pilot runs.
+
+They run at equal modelled cost, which is doubled until one of them has shown its autocorrelation
+time. The pilots have a fixed seed, and no clock is read, so the winner depends on the model and
+beta alone.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchbm.catalogue import parts_of
+from torchbm.samplers import Cycle, Sampler
+from torchbm.samplers.names import SAMPLERS
+from torchbm.samplers.order import Order, OrderLike
+from torchbm.statistics.estimates import integrated_tau
+
+USUAL_CHAINS, USUAL_SWEEPS = 64, 1200  # the defaults of `tb.sample`
+_CHAINS = 16
+_FEWEST_SWEEPS, _MOST_SWEEPS = 48, 2**14
+_MOST_COST = 1.5e9  # modelled nanoseconds for one candidate's pilot
+_SHORT_RUN = 1e10  # and for a usual run whose steps repeat a sweep
+_RESOLVED = 15  # the measured part of a pilot must be this many tau long
+_WANTED_TAU = 4  # in steps, which suits a usual run
+
+
+def race(
+    candidates: list[Sampler], order_parameter: OrderLike = None
+) -> tuple[Sampler, str, float]:
+    """The winner, the reason, and the cost of its usual run with as many independent samples."""
+    least = _FEWEST_SWEEPS * max(c.duration(_CHAINS) for c in candidates[:2])
+    if least > _MOST_COST:
+        reason = "too large for a pilot run, so chosen by the model's structure"
+        return candidates[0], reason, math.inf
+    pilots = [_Pilot(candidate, order_parameter) for candidate in candidates]
+    budget = max(1.01 * least, 5e6)
+    while True:
+        for pilot in pilots:
+            pilot.spend(budget)
+        # A short pilot makes tau look too small, so one that seems cheaper may yet be.
+        if min(pilots, key=lambda pilot: pilot.price).resolved or 2 * budget > _MOST_COST:
+            break
+        budget *= 2
+    resolved = [pilot for pilot in pilots if pilot.resolved]
+    if not resolved:
+        # At equal cost, the pilot that is longest in its own tau has come furthest.
+        best = max(reversed(pilots), key=lambda pilot: pilot.series.shape[1] / pilot.tau)
+        reason = "no candidate mixed within its pilot run; this one came closest"
+        return best.thinned(), reason, math.inf
+    best = min(resolved, key=lambda pilot: pilot.price)
+    others = ", ".join(
+        f"{p.sampler.name} "
+        + (f"{p.price / best.price:.1f}x" if p.resolved else "too slow to tell")
+        for p in pilots
+        if p is not best
+    )
+    reason = (
+        f"the cheapest independent samples in a pilot run, where {best.sampler.name} had tau "
+        f"about {best.tau:.2g} (cost of the others: {others})"
+    )
+    return best.thinned(), reason, best.price * USUAL_SWEEPS * USUAL_CHAINS / _CHAINS
+
+
+class _Pilot:
+    def __init__(self, sampler: Sampler, order_parameter: OrderLike) -> None:
+        self.order = (
+            sampler.own_order
+            if order_parameter is None
+            else Order(order_parameter, sampler.n_spins)
+        )
+        self.sampler, self.cost = sampler, sampler.duration(_CHAINS)
+        self.symmetric = sampler.reverses_magnetization
+        self.state = sampler.init(_CHAINS)
+        self.series = np.zeros((2, 0, _CHAINS))
+        self.tau, self.resolved = math.inf, False
+
+    def spend(self, budget: float) -> None:
+        sweeps = min(_MOST_SWEEPS, int(budget / self.cost))
+        if sweeps < _FEWEST_SWEEPS or sweeps == self.series.shape[1]:
+            return
+        never = torch.full((_CHAINS,), -math.inf)
+        longest = self.sampler.sweeps_per_call(_CHAINS)
+        if self.order and not self.order.meters:  # the spins are kept
+            longest = min(longest, 1 + 2**18 // self.sampler.n_spins)
+        while missing := min(sweeps - self.series.shape[1], longest):
+            self.state, seen, own = self.sampler.measure_order(
+                self.state, missing, never, False, self.order
+            )
+            order = seen.abs_magnetization if self.symmetric else seen.magnetization
+            if own is not None:
+                order = own.norm(dim=2) if self.symmetric or own.shape[2] > 1 else own.squeeze(2)
+            self.series = np.concatenate([self.series, torch.stack([seen.energy, order]).cpu()], 1)
+        energy, magnetization = (integrated_tau(series[sweeps // 4 :]) for series in self.series)
+        frozen = math.isnan(energy) and not self.sampler.is_flat
+        self.tau = math.inf if frozen else float(np.nanmax([0.5, energy, magnetization]))
+        self.resolved = _RESOLVED * self.tau <= 0.75 * sweeps
+
+    @property
+    def price(self) -> float:
+        """The modelled cost of an independent sample."""
+        return 2 * self.tau * self.cost
+
+    def thinned(self) -> Sampler:
+        """The sampler, repeated within a step if a run of the usual length would be too short."""
+        if self.tau <= 2 * _WANTED_TAU or not getattr(self.sampler, "composes", False):
+            return self.sampler
+        parts = parts_of(self.sampler.name, list(SAMPLERS))
+        wanted = min(self.tau / _WANTED_TAU, affordable(self.sampler), 32 if len(parts) == 1 else 3)
+        return repeated(self.sampler, int(wanted))
+
+
+def affordable(sampler: Sampler) -> int:
+    """How many sweeps may go into one step, with a run of the usual length still short."""
+    return int(_SHORT_RUN / (USUAL_SWEEPS * sampler.duration(USUAL_CHAINS)))
+
+
+def repeated(sampler: Any, count: int) -> Any:
+    return Cycle(*[sampler] * count) if count > 1 else sampler
+
+
+def fits_a_pilot(sampler: Sampler, rungs: int) -> bool:
+    """Whether a ladder of this sampler would be cheap enough to race."""
+    return _FEWEST_SWEEPS * sampler.duration(rungs * _CHAINS) <= _MOST_COST
