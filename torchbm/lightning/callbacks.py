@@ -203,7 +203,7 @@ def default_callbacks(
     if not isinstance(machine := getattr(module, "machine", None), Machine):
         return [ObservableLogger(), ClusterLogger(), FreeEnergyCheck(), SpinImageLogger()]
     sampler = None if hasattr(module, "sampler") else Gibbs(machine)
-    callbacks = [WeightImageLogger(), SpinImageLogger(sampler)]
+    callbacks: list[pl.Callback] = [WeightImageLogger(), SpinImageLogger(sampler)]
     hamiltonian = getattr(module, "hamiltonian", None) if hamiltonian is None else hamiltonian
     if hamiltonian is not None:
         beta = checks.inverse_temperature(getattr(module, "beta", None) if beta is None else beta)

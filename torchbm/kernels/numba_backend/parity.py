@@ -64,11 +64,19 @@ def bind_parity(move: Parity, first_bond: int, layout: Layout) -> Binding:
     spin_terms = members.term_of[np.argsort(members.sites, kind="stable")]
     sums = np.bincount(members.term_of, members.sites, n_terms).astype(np.int64)
     words = max(1, min(-(-min(move.most_unknowns, n_spins) // 64), _MOST_WORDS // (n_spins + 1)))
-    incidence = (members.start, members.sites, spin_start, spin_terms)
-    narrow = [array.astype(np.int32) for array in incidence]
-    initial = members.orders * _ONE + sums
-    sizes = (n_spins, n_terms, words, first_bond)
-    system = System(*sizes, move.sites, *narrow, initial, layout.used)  # type: ignore[call-arg]
+    system = System(
+        n_spins=n_spins,
+        n_terms=n_terms,
+        most_words=words,
+        first_bond=first_bond,
+        sites=move.sites,
+        term_start=members.start.astype(np.int32),
+        term_spins=members.sites.astype(np.int32),
+        spin_start=spin_start.astype(np.int32),
+        spin_terms=spin_terms.astype(np.int32),
+        initial=members.orders * _ONE + sums,
+        used=layout.used,
+    )
     by_term = [size * (n_terms + 1) for size in (PART, 8, 4, 4, 4)]
     by_spin = [size * n_spins for size in (4, 4, 1, 8 * words)]
     scratch = carved_bytes(*by_term, *by_spin, 8 * words * (64 * words + 1), 64 * words)
