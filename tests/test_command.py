@@ -1,5 +1,7 @@
 import json
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +10,9 @@ import truth
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchbm as tb
+from torchbm.catalogue import MODELS
 from torchbm.cli import parser
 from torchbm.cli.main import main
-from torchbm.cli.subject import MODELS
 from torchbm.paper import studies
 
 TERMS = {(0, 1, 2): -1.0, (0, 3): 0.5, (1, 2, 3, 4): 0.25, (4,): -1.0}
@@ -108,22 +110,54 @@ def test_reproduce_on_tiny_lattices(run, monkeypatch):
     assert found == pytest.approx([2.14122, 2.09039], abs=0.025)
 
 
+MISTAKES = {
+    "sample --beta -1": "negative",
+    "sample -T 0": "above zero",
+    "sample --sampler worm": "unknown sampler",
+    "sample --sampler multicanonical": "unknown sampler",
+    "sample --backend jax": "unknown backend",
+    "sample --device gpu": "unknown device",
+    "sample --steps many": "--steps",
+    "sample --chains 0": "at least 1",
+    "sample square --three-spin 1": "--three-spin is for",
+    "sample square --sign -1": "--sign is for",
+    "sample instance.csv --size 4": "--size is for",
+    "sample instance.csv --fields missing.txt": "needs a file",
+    "sample --resume nowhere": "cannot resume",
+    "missing.txt": "neither a file nor a built-in model",
+    "map kagome --three-spin nan": "finite",
+    "map -o instance.csv": "--overwrite",
+    "verify --machine missing.tbm": "needs a file",
+    "scan square --sizes 4 --temperatures 1:2": "LOW:HIGH:COUNT",
+    "scan square --sizes 4 --temperatures 0:2:3": "above zero",
+    "scan instance.csv --sizes 4 --temperatures 1": "unknown model",
+    "thermodynamics --betas 1 --sampler metropolis": "unknown sampler",
+    "minimize --seconds 0": "above 0",
+    "fit --hidden 0": "at least 1",
+    "fit --method magic": "unknown method",
+    "fit instance.csv --beta 1": "--beta is for",
+}
+
+
+def test_help_and_mistakes_need_nothing_heavy(run):
+    script = """
+import contextlib, sys
+from torchbm.cli.main import main
+for words in ("--help", "--version", "fit --help"):
+    with contextlib.suppress(SystemExit):
+        main(words.split())
+print({main(words.split()) for words in sys.argv[1:]}, {"numpy", "torch"} & set(sys.modules))
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script, *MISTAKES], text=True)
+    assert "examples:" in printed and tb.__version__ in printed and printed.endswith("{2} set()\n")
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        ("sample --beta -1", "negative"),
-        ("sample -T 0", "above zero"),
-        ("sample --sampler worm", "unknown sampler"),
-        ("sample --backend jax", "unknown backend"),
-        ("sample --steps many", "--steps"),
+        *MISTAKES.items(),
         ("sample square --size 1", "too small"),
-        ("sample square --three-spin 1", "--three-spin is for"),
-        ("sample instance.csv --size 4", "--size is for"),
-        ("sample --resume nowhere", "cannot resume"),
-        ("missing.txt", "neither a file nor a built-in model"),
-        ("map kagome --three-spin nan", "finite"),
         ("map random-p-spin --order 7 --single-layer", "DBM"),
-        ("scan square --sizes 4 --temperatures 1:2", "LOW:HIGH:COUNT"),
     ],
 )
 def test_bad_input_is_one_line(words, cause, run):
@@ -131,11 +165,14 @@ def test_bad_input_is_one_line(words, cause, run):
     assert printed.count("\n") == 1 and cause in printed and not list(Path().glob("logs/*"))
 
 
-def test_the_examples_in_the_help_parse(monkeypatch):
-    monkeypatch.setattr(parser.os.path, "exists", lambda path: "." in path)  # their files
+def test_the_examples_in_the_help_parse(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("instance.txt", "digits.npy", "machine.tbm"):
+        Path(name).touch()
     for name, (_, examples) in parser.COMMANDS.items():
         for example in examples:
-            assert parser.parse(shlex.split(example)[1:]).command == name
+            words = [*shlex.split(example)[1:], *["--overwrite"] * (" -o " in example)]
+            assert parser.parse(words).command == name
 
 
 def test_fit_on_a_built_in_model_logs_and_resumes(tmp_path, capsys):
@@ -176,6 +213,8 @@ def test_thermodynamics_and_minimize(run):
     row = found["rows"][1]
     assert abs(row["energy"] + 1.56562379) < 4 * row["energy_error"] < 0.02
     assert len(Path(found["folder"], "curve.csv").read_text().splitlines()) == 3
+    tb.save(tb.Curve(tb.load(Path(found["folder"], "run.tbm")), [0.1], ""), "curve.tbm")
+    assert run("verify curve.tbm --json")["model"]["spins"] == 16
     best = run("minimize triangular -L 3 --coupling -1 -o state.csv --json")
     assert (
         best["proved"] and best["energy"] == -9 and len(Path("state.csv").read_text().split()) == 10

@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+import inspect
 import re
 import runpy
 import subprocess
@@ -69,20 +70,11 @@ def test_importing_loads_no_heavy_library():
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
 
 
-@pytest.mark.parametrize(
-    "words", ["--help", "--version", "fit --help", "--steps many", "nowhere.txt", "--sampler worm"]
-)
-def test_the_command_answers_these_before_it_imports_anything_heavy(words):
-    command = [sys.executable, "-X", "importtime", "-m", "torchbm", *words.split()]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == (0 if "--h" in words or "--v" in words else 2)
-    assert "torchbm.cli.parser" in done.stderr and not re.search(
-        r"\| +(numpy|torch)\b", done.stderr
-    )
-
-
 def test_the_catalogue_and_the_citation_agree_with_the_package():
     assert [name.replace("-", "_") for name in catalogue.MODELS] == sorted(tb.models.__all__)
+    for name, options in catalogue.MODELS.items():
+        parameters = inspect.signature(getattr(tb.models, name.replace("-", "_"))).parameters
+        assert options == tuple(parameters)[1:]
     assert all(
         catalogue.loaded("samplers", e).name == name for name, e in catalogue.SAMPLERS.items()
     )

@@ -30,4 +30,4 @@ else:
         return sorted({*__getattr__("__all__"), *globals()})
 
     # The package's own modules ask for these while `interface` is being imported.
-    _PARTS = ("analysis", "catalogue", "checks", "models", "samplers")
+    _PARTS = ("analysis", "catalogue", "checks", "models", "plain_checks", "samplers")

@@ -61,22 +61,24 @@ FORMS: dict[str, tuple[str, ...]] = {
 }
 FORM_NAMES = ("auto", *sorted({name for names in FORMS.values() for name in names}))
 
-# Functions in `models`.
-MODELS = (
-    "baxter-wu",
-    "cubic",
-    "honeycomb",
-    "kagome",
-    "newman-moore",
-    "plaquette",
-    "pyrochlore",
-    "random-p-spin",
-    "square",
-    "triangular",
-    "xorsat",
-    "z2-gauge",
-)
+# Functions in `models`, and their arguments after the size.
+_OF_LATTICES = ("coupling", "field")
+MODELS = {
+    "baxter-wu": _OF_LATTICES,
+    "cubic": _OF_LATTICES,
+    "honeycomb": _OF_LATTICES,
+    "kagome": ("three_spin", "three_spin_down", *_OF_LATTICES),
+    "newman-moore": _OF_LATTICES,
+    "plaquette": (*_OF_LATTICES, "dimensions"),
+    "pyrochlore": _OF_LATTICES,
+    "random-p-spin": ("order", "n_terms", "distribution", "seed"),
+    "square": _OF_LATTICES,
+    "triangular": _OF_LATTICES,
+    "xorsat": ("order", "degree", "seed"),
+    "z2-gauge": _OF_LATTICES,
+}
 BACKENDS = ("auto", "numba", "torch", "triton")
+TRAINING_METHODS = ("auto", "exact", "persistent", "contrastive")
 VARIABLES, PAIRS = ("auto", "spin", "binary"), ("auto", "once", "twice")
 WRITTEN_FORMS = ("terms", "csv", "json", "coo")
 PAPER_RATIO, PAPER_TEMPERATURE = 0.1, 2.14122

@@ -19,6 +19,7 @@ MOVED = {
     **{f"analysis.{name}": f"results.{name}" for name in ("plots", "run")},
     "analysis.elimination": "mapping.elimination",
     "analysis.observables": "statistics.standard",
+    "cli.commands": "cli.sampling",
     "io.archive": "storage.archive",
     "io.atomic": "output.atomic",
     "io.literal": "io.forms.literal",

@@ -21,8 +21,6 @@ def run_folder(arguments: Namespace, name: str) -> Iterator[Path]:
     """The folder to resume, or a new one, which goes again if nothing comes of it."""
     ranks = Ranks.current()
     if arguments.resume:
-        if not any(Path(arguments.resume).rglob("*.tbm")):
-            raise ValueError(f"cannot resume: {arguments.resume} is not the folder of a run")
         yield Path(arguments.resume)
         return
     made = None if ranks.rank else new_directory(arguments.logdir, f"{name}-{now()}")

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-import warnings
 from argparse import Namespace
-from contextlib import ExitStack, closing
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +14,12 @@ from torch import Tensor
 from torchbm import checks
 from torchbm.cli.folders import resume_hint, run_folder, safe_name
 from torchbm.cli.messages import INTERRUPTED, tell
+from torchbm.cli.mistakes import built_in_name
 from torchbm.cli.output import Output
-from torchbm.cli.subject import MODEL_OPTIONS, MODELS, Subject, refuse, subject_of
+from torchbm.cli.subject import Subject, subject_of
 from torchbm.exact.likelihood import log_likelihood
 from torchbm.io.samples import read_samples
-from torchbm.learning.comparison import compare
+from torchbm.learning.comparison import Comparison, compare
 from torchbm.learning.dashboard import Curves, comparison_scalars
 from torchbm.learning.data import dataset
 from torchbm.learning.fitting import fit
@@ -37,7 +37,7 @@ _QUICK_TO_COMPARE = 16  # spins
 
 def fit_command(arguments: Namespace) -> Output:
     device = checks.usable_device(arguments.device)
-    subject = subject_of(arguments) if arguments.model.replace("_", "-") in MODELS else None
+    subject = subject_of(arguments) if built_in_name(arguments) else None
     if subject is None:
         spins, source = _from_file(arguments)
     else:
@@ -56,11 +56,12 @@ def fit_command(arguments: Namespace) -> Output:
     names = ("method", "sampler", "updates", "batch_size", "chains", "learning_rate", "sparsity")
     options = {name: getattr(arguments, name) for name in (*names, "seed", "checkpoint_seconds")}
     name = subject.name if subject else safe_name(Path(arguments.model))
-    with run_folder(arguments, f"fit-{name}") as folder, ExitStack() as stack:
-        log = stack.enter_context(closing(_Log(folder, machine, subject)))
+    with (
+        run_folder(arguments, f"fit-{name}") as folder,
+        closing(_Log(folder, machine, subject)) as log,
+    ):
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", ConvergenceWarning)
+            with checks.caught(ConvergenceWarning) as problems:
                 fit(
                     machine,
                     spins[~held_out],
@@ -75,7 +76,6 @@ def fit_command(arguments: Namespace) -> Output:
         save(machine, folder / "machine.tbm", overwrite=True)
         with atomic_write(folder / "history.png", overwrite=True) as file:
             machine.history.plot().savefig(file)
-        problems = [str(w.message) for w in caught if w.category is ConvergenceWarning]
         lines = [source, f"machine  RBM: {n_spins:,} visible, {hidden:,} hidden"]
         data: dict[str, Any] = {"history": machine.history, "problems": problems, "folder": folder}
         if validation is not None:
@@ -95,7 +95,6 @@ def fit_command(arguments: Namespace) -> Output:
 
 def _from_file(arguments: Namespace) -> tuple[Tensor, str]:
     path = Path(arguments.model)
-    refuse(arguments, ("size", "beta", "temperature", "samples", *MODEL_OPTIONS), "built-in models")
     values, notes = read_samples(path)
     for note in notes:
         tell(f"warning: {path}: {note}")
@@ -119,7 +118,10 @@ class _Log:
     def __init__(self, folder: Path, machine: RBM, subject: Subject | None) -> None:
         self._folder, self._machine, self._subject = folder, machine, subject
         self._rows, self._step = 0, 0
+        self._sampler = Gibbs(machine)
         self._writer: Any = None
+        self._curves: Curves | None = None
+        self._compared: tuple[int, Comparison] | None = None
 
     def follow(self, _update: int = 0) -> None:
         history = self._machine.history
@@ -129,13 +131,13 @@ class _Log:
             from torch.utils.tensorboard import SummaryWriter
 
             self._writer = SummaryWriter(self._folder)
-            self._curves = self._subject and Curves(self._folder)
+            self._curves = Curves(self._folder) if self._subject else None
         for row in range(self._rows, len(history["update"])):
             self._step = int(history["update"][row])
             for name in history.keys() - {"update"}:
                 self._writer.add_scalar(f"fit/{name}", history[name][row], self._step)
-        self._rows, sampler = len(history["update"]), Gibbs(self._machine)
-        samples = sampler.step(sampler.init(4, start="random"), 200).visible
+        self._rows = len(history["update"])
+        samples = self._sampler.step(self._sampler.init(4, start="random"), 200).visible
         pictures = {
             "weights": weights_picture(self._machine),
             "spins": Picture(self._machine).draw(samples),
@@ -145,19 +147,22 @@ class _Log:
         if self._subject and self._machine.n_visible <= _QUICK_TO_COMPARE:
             self.compare()
 
-    def compare(self) -> Any:
+    def compare(self) -> Comparison:
+        """With the model, once for each step."""
         assert self._subject and self._curves
-        found = compare(self._machine, self._subject.hamiltonian, self._subject.beta)
-        for name, value in comparison_scalars(found).items():
-            if math.isfinite(value):
-                self._writer.add_scalar(name, value, self._step)
-        self._curves.add(found, self._step)
-        return found
+        if self._compared is None or self._compared[0] != self._step:
+            found = compare(self._machine, self._subject.hamiltonian, self._subject.beta)
+            for name, value in comparison_scalars(found).items():
+                if math.isfinite(value):
+                    self._writer.add_scalar(name, value, self._step)
+            self._curves.add(found, self._step)
+            self._compared = self._step, found
+        return self._compared[1]
 
     def add_figure(self, figure: Any) -> None:
         self._writer.add_figure("couplings", figure, self._step, close=False)
 
     def close(self) -> None:
-        for writer in (self._writer, getattr(self, "_curves", None)):
+        for writer in (self._writer, self._curves):
             if writer is not None:
                 writer.close()

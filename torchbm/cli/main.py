@@ -13,7 +13,12 @@ from typing import Any
 from torchbm.cli.messages import INTERRUPTED, printable, tell
 from torchbm.cli.parser import parse
 
-_MODULES = {"fit": "learning", "thermodynamics": "hard", "minimize": "hard"}
+_MODULES = {
+    **dict.fromkeys(("run", "sample"), "sampling"),
+    **dict.fromkeys(("map", "verify", "export"), "mapping"),
+    **dict.fromkeys(("scan", "thermodynamics", "minimize", "reproduce"), "studies"),
+    "fit": "learning",
+}
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -27,9 +32,8 @@ def main(words: Sequence[str] | None = None) -> int:
             arguments = parse(sys.argv[1:] if words is None else words)
             from torchbm.cli.output import to_json  # only now, as it needs PyTorch
 
-            module = _MODULES.get(arguments.command, "commands")
-            commands = importlib.import_module(f"torchbm.cli.{module}")
-            output = getattr(commands, f"{arguments.command}_command")(arguments)
+            module = importlib.import_module(f"torchbm.cli.{_MODULES[arguments.command]}")
+            output = getattr(module, f"{arguments.command}_command")(arguments)
         if os.environ.get("RANK", "0") == "0" or "TORCHELASTIC_RUN_ID" not in os.environ:
             print(
                 to_json(output.data) if arguments.json else printable("\n".join(output.lines)),

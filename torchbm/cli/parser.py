@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import os
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -15,11 +14,12 @@ from torchbm.catalogue import (
     PAPER_RATIO,
     PAPER_TEMPERATURE,
     SAMPLERS,
+    TRAINING_METHODS,
     VARIABLES,
     VIRTUAL_COUPLING,
     WRITTEN_FORMS,
-    parts_of,
 )
+from torchbm.cli import mistakes
 from torchbm.version import __version__
 
 COMMANDS = {
@@ -91,94 +91,46 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"torchbm {__version__}")
     group = parser.add_subparsers(title="commands", metavar="COMMAND")
-    sub = {}
     for name, (summary, examples) in COMMANDS.items():
-        sub[name] = group.add_parser(
+        own = group.add_parser(
             name, help=summary, description=summary, epilog=_examples(examples), **style
         )
-        sub[name].set_defaults(command=name)
-        sub[name].add_argument("--json", action="store_true", help="print the result as JSON")
-        if name != "reproduce":
-            _add_model(sub[name], name)
-    sub["run"].set_defaults(virtual_coupling=None, single_layer=False)
-    for name in ("run", "sample", "scan", "thermodynamics"):
-        _add_sampling(sub[name], name)
-    _add_searching(sub["minimize"])
-    either = sub["thermodynamics"].add_mutually_exclusive_group(required=True).add_argument
-    either("--betas", nargs="+", metavar="BETA", help="numbers, or LOW:HIGH:COUNT")
-    either("--temperatures", nargs="+", metavar="T", help="the same for temperatures")
-    _add_fitting(sub["fit"])
-    for name in ("map", "verify", "export"):
-        add = sub[name].add_argument
-        add(
-            "--virtual-coupling",
-            type=float,
-            metavar="X",
-            help=f"in units of the three-spin coupling (default: {VIRTUAL_COUPLING})",
-        )
-        add("--single-layer", action="store_true", help="a plain RBM, for terms up to order 6")
-        if name != "verify":
-            add(
-                "-o",
-                "--output",
-                metavar="FILE",
-                required=name == "export",
-                help="the file to write",
-            )
-            add("--overwrite", action="store_true", help="replace that file if it exists")
-    sub["verify"].add_argument(
-        "--machine", metavar="FILE", help="a stored machine (default: map the model)"
-    )
-    add = sub["export"].add_argument
-    add("--output-form", choices=WRITTEN_FORMS, help="default: by the file's suffix, else terms")
-    add("--original", action="store_true", help="write the model itself, not its pairwise form")
-    add("--ground-states", action="store_true", help="keep every state's energy, at no beta")
-    add("--bipartite", action="store_true", help="write the machine, which has more added spins")
-    add = sub["scan"].add_argument
-    add("--sizes", type=int, nargs="+", required=True, metavar="L")
-    add("--temperatures", nargs="+", required=True, metavar="T", help="numbers, or LOW:HIGH:COUNT")
-    add(
-        "--correction",
-        type=float,
-        metavar="OMEGA",
-        help="also fit a correction to scaling, L^-OMEGA",
-    )
-    add = sub["reproduce"].add_argument
-    add("--quick", action="store_true", help="small lattices, in about a minute")
-    add("--seed", type=int, default=0)
-    add(
-        "--logdir",
-        default="logs",
-        metavar="FOLDER",
-        help="where its new folder goes (default: logs)",
-    )
+        own.set_defaults(command=name)
+        own.add_argument("--json", action="store_true", help="print the result as JSON")
+        _add_arguments(own, name)
     if not words or words[0] not in (*COMMANDS, "-h", "--help", "--version"):
         words = ["run", *words]
-    return _checked(parser.parse_args(words))
-
-
-def _checked(arguments: argparse.Namespace) -> argparse.Namespace:
-    """Catch the mistakes that need no model, before anything heavy is imported."""
-    given = vars(arguments)
-    model = given.get("model", "kagome")
-    if model.replace("_", "-") not in MODELS and (
-        not os.path.exists(model) or os.path.isdir(model)
-    ):
-        raise ValueError(f"{model!r} is neither a file nor a built-in model ({', '.join(MODELS)})")
-    names = given.get("sampler") or []
-    for name in [names] if isinstance(names, str) else names:
-        if name not in ("auto", "multicanonical"):
-            parts_of(name.removeprefix("tempering:"), [*SAMPLERS, "tempering"])
-    if given.get("backend", "auto") not in BACKENDS:
-        raise ValueError(
-            f"unknown backend {arguments.backend!r}; choose from {', '.join(BACKENDS)}"
-        )
-    for name, least in (("chains", 1), ("steps", 1), ("warmup", 0), ("size", 1), ("seed", 0)):
-        if isinstance(value := given.get(name), int) and value < least:
-            raise ValueError(f"{name} must be at least {least}, not {value}")
-    if (given.get("beta") or 0) < 0:
-        raise ValueError(f"beta is 1/T and cannot be negative, but is {arguments.beta}")
+    arguments = parser.parse_args(words)
+    mistakes.check(arguments)
     return arguments
+
+
+def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
+    add = parser.add_argument
+    if command == "reproduce":
+        add("--quick", action="store_true", help="small lattices, in about a minute")
+        _add_seed_and_folder(add)
+        return
+    _add_model(parser, command)
+    if command not in ("scan", "fit"):
+        _add_reading(parser)
+    if command in ("map", "verify", "export"):
+        _add_mapping(parser, command)
+    elif command == "minimize":
+        _add_searching(parser)
+    elif command == "fit":
+        _add_fitting(parser)
+    else:
+        _add_sampling(parser, command)
+    numbers: dict[str, Any] = {"nargs": "+", "help": "numbers, or LOW:HIGH:COUNT"}
+    if command == "scan":
+        add("--sizes", type=int, nargs="+", required=True, metavar="L")
+        add("--temperatures", required=True, metavar="T", **numbers)
+        add("--correction", type=float, metavar="OMEGA", help="also fit a term in L^-OMEGA")
+    elif command == "thermodynamics":
+        either = parser.add_mutually_exclusive_group(required=True).add_argument
+        either("--betas", metavar="BETA", **numbers)
+        either("--temperatures", metavar="T", **numbers)
 
 
 def _examples(lines: Sequence[str]) -> str:
@@ -235,20 +187,38 @@ def _add_model(parser: argparse.ArgumentParser, command: str) -> None:
     add("--n-terms", type=int, metavar="N", help="random-p-spin: how many terms")
     add("--distribution", help="random-p-spin: normal or binary couplings")
     add("--model-seed", type=int, metavar="SEED", help="random models: which instance")
-    if command not in ("scan", "fit"):
-        add = parser.add_argument_group(
-            "reading a file (by default, told from its content)"
-        ).add_argument
-        add("--form", choices=FORM_NAMES, metavar="FORM", help=", ".join(FORM_NAMES))
-        add("--sign", type=int, choices=(1, -1), help="E = sign * sum w prod(s) (default: 1)")
-        add("--variables", choices=VARIABLES, help="+1 and -1, or 0 and 1")
-        add("--pairs", choices=PAIRS, help="how (i, j) and (j, i) of a matrix count")
-        add("--fields", metavar="FILE", help="a second file, with the fields")
-        add("--hard", type=float, metavar="W", help="the cost of a broken hard clause")
-        add("--entry", metavar="NAME", help="which array or problem of several")
-        add("--decimal", metavar="MARK", help="the decimal mark, '.' or ','")
-        add("--encoding", help="such as cp1252")
-        add("--names", action="store_true", default=None, help="read every label as text")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading a file (by default, told from its content)"
+    ).add_argument
+    add("--form", choices=FORM_NAMES, metavar="FORM", help=", ".join(FORM_NAMES))
+    add("--sign", type=int, choices=(1, -1), help="E = sign * sum w prod(s) (default: 1)")
+    add("--variables", choices=VARIABLES, help="+1 and -1, or 0 and 1")
+    add("--pairs", choices=PAIRS, help="how (i, j) and (j, i) of a matrix count")
+    add("--fields", metavar="FILE", help="a second file, with the fields")
+    add("--hard", type=float, metavar="W", help="the cost of a broken hard clause")
+    add("--entry", metavar="NAME", help="which array or problem of several")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
+    add("--encoding", help="such as cp1252")
+    add("--names", action="store_true", default=None, help="read every label as text")
+
+
+def _add_mapping(parser: argparse.ArgumentParser, command: str) -> None:
+    add = parser.add_argument
+    unit = f"in units of the three-spin coupling (default: {VIRTUAL_COUPLING})"
+    add("--virtual-coupling", type=float, metavar="X", help=unit)
+    add("--single-layer", action="store_true", help="a plain RBM, for terms up to order 6")
+    if command == "verify":
+        add("--machine", metavar="FILE", help="a stored machine (default: map the model)")
+    else:
+        _add_output(add, "the file to write", required=command == "export")
+    if command == "export":
+        add("--output-form", choices=WRITTEN_FORMS, help="default: by the suffix, else terms")
+        add("--original", action="store_true", help="write the model, not its pairwise form")
+        add("--ground-states", action="store_true", help="keep every state's energy, at no beta")
+        add("--bipartite", action="store_true", help="write the machine, which has more spins")
 
 
 def _add_sampling(parser: argparse.ArgumentParser, command: str) -> None:
@@ -299,8 +269,7 @@ def _add_searching(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0)
     add("--backend", default="auto", help=", ".join(BACKENDS))
     add("--device", default="cpu", help="cpu or cuda")
-    add("-o", "--output", metavar="FILE", help="a CSV file for the state")
-    add("--overwrite", action="store_true", help="replace that file if it exists")
+    _add_output(add, "a CSV file for the state")
 
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
@@ -308,7 +277,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add("--hidden", type=int, metavar="N", help="hidden units (default: by the number of spins)")
     add("--samples", type=int, metavar="N", help="of a built-in model (default: 100000)")
     add("--threshold", type=float, metavar="X", help="a file's values above this are +1")
-    add("--method", default="auto", help="auto, exact, persistent or contrastive")
+    add("--method", default="auto", help=", ".join(TRAINING_METHODS))
     add("--sampler", default="gibbs", metavar="NAME", help="gibbs, or tempering for separate modes")
     add("--sparsity", type=strength, metavar="X", help="auto, or the strength of an L1 penalty")
     add("--updates", type=int, metavar="N")
@@ -319,26 +288,20 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_keeping(add: Any) -> None:
-    add("--seed", type=int, default=0)
+    _add_seed_and_folder(add)
     add("--device", default="cpu", help="cpu or cuda")
-    add(
-        "--logdir",
-        default="logs",
-        metavar="FOLDER",
-        help="where the run's new folder goes (default: logs)",
-    )
-    add(
-        "--resume",
-        metavar="FOLDER",
-        help="go on with the run in this folder; give the same other arguments",
-    )
-    add(
-        "--checkpoint-seconds",
-        type=float,
-        default=60.0,
-        metavar="S",
-        help="time between saves (default: 60)",
-    )
+    add("--resume", metavar="FOLDER", help="go on with this run; give the same other arguments")
+    add("--checkpoint-seconds", type=float, default=60.0, metavar="S", help="default: 60")
+
+
+def _add_seed_and_folder(add: Any) -> None:
+    add("--seed", type=int, default=0)
+    add("--logdir", default="logs", metavar="FOLDER", help="for its new folder (default: logs)")
+
+
+def _add_output(add: Any, meaning: str, required: bool = False) -> None:
+    add("-o", "--output", metavar="FILE", required=required, help=meaning)
+    add("--overwrite", action="store_true", help="replace that file if it exists")
 
 
 def steps(text: str) -> int | str:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbm import checks
+from torchbm.catalogue import TRAINING_METHODS as METHODS
 from torchbm.exact.enumeration import state_chunks
 from torchbm.kernels.dense import Matrices
 from torchbm.kernels.stream import Stream
@@ -20,7 +21,6 @@ from torchbm.samplers.names import named_sampler
 from torchbm.samplers.subject import subject_of
 from torchbm.simulation.choice import build_sampler
 
-METHODS = ("auto", "exact", "persistent", "contrastive")
 MAX_EXACT_SPINS = 20
 _EXACT_BY_DEFAULT = 2**19  # states times hidden units
 _CLAMPED_SWEEPS = 4
