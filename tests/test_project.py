@@ -54,7 +54,8 @@ def test_each_layer_imports_only_those_before_it():
     seen = 0
     for path in (ROOT / "torchbm").rglob("*.py"):
         own = path.relative_to(ROOT / "torchbm").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
+        at_run_time = re.sub(r"if TYPE_CHECKING:\n(    .*\n|\n)+", "if 0: pass\n", path.read_text())
+        for node in ast.walk(ast.parse(at_run_time)):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for parts in ((prefix + alias.name).split(".") for alias in node.names):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -16,3 +16,19 @@ Start = str | Array  # "mixed", "ordered", "random", or spins
 Clamp = Mapping[Any, int | Array] | None  # by position or label
 Data = Array | Dataset[Any] | Iterable[Any]  # samples, or a dataset or loader of them
 Fields = str | Array | Mapping[Hashable, float] | None
+
+
+class SparseMatrix(Protocol):
+    """SciPy's."""
+
+    def tocoo(self) -> Any: ...
+
+
+class Graph(Protocol):
+    """NetworkX's."""
+
+    @property
+    def nodes(self) -> Any: ...
+
+    @property
+    def edges(self) -> Any: ...

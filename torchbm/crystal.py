@@ -47,6 +47,7 @@ class Alloy(Hamiltonian):
 
     @staticmethod
     def beta(kelvin: float) -> float:
+        """1 / kT, in 1 / eV."""
         if checks.finite_number(kelvin, "the temperature") <= 0:
             raise ValueError(f"the temperature must be above 0 K, not {kelvin}")
         return 1 / (BOLTZMANN * float(kelvin))
@@ -70,6 +71,7 @@ class Alloy(Hamiltonian):
         return shifted
 
     def by_sublattice(self, given: float | Array | None, name: str) -> np.ndarray:
+        """One number or one for each, as an array [sublattices]."""
         values = [checks.finite_number(value, name) for value in np.ravel(np.array(given))]
         if len(values) not in (1, len(self.species)):
             raise ValueError(

@@ -166,6 +166,7 @@ class Hamiltonian(Labelled):
         return True
 
     def check_symmetry(self, symmetry: Symmetry) -> None:
+        """Raise an error unless it `has_symmetry`."""
         if not isinstance(symmetry, Symmetry):
             raise TypeError(f"expected a torchbm.Symmetry, not {type(symmetry).__name__}")
         if not self.has_symmetry(symmetry):

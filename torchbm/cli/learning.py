@@ -26,6 +26,7 @@ from torchbm.learning.fitting import fit
 from torchbm.nn import RBM
 from torchbm.nn.data import data_spins
 from torchbm.output.atomic import atomic_write
+from torchbm.results.history import History
 from torchbm.results.picture import Picture, weights_picture
 from torchbm.samplers import Gibbs
 from torchbm.statistics.convergence import ConvergenceWarning
@@ -75,9 +76,9 @@ def fit_command(arguments: Namespace) -> Output:
         log.follow()
         save(machine, folder / "machine.tbm", overwrite=True)
         with atomic_write(folder / "history.png", overwrite=True) as file:
-            machine.history.plot().savefig(file)
+            log.history.plot().savefig(file)
         lines = [source, f"machine  RBM: {n_spins:,} visible, {hidden:,} hidden"]
-        data: dict[str, Any] = {"history": machine.history, "problems": problems, "folder": folder}
+        data: dict[str, Any] = {"history": log.history, "problems": problems, "folder": folder}
         if validation is not None:
             small = min(n_spins, hidden) <= 20
             score = log_likelihood(machine, validation[:2000], "exact" if small else "pseudo")
@@ -123,8 +124,13 @@ class _Log:
         self._curves: Curves | None = None
         self._compared: tuple[int, Comparison] | None = None
 
+    @property
+    def history(self) -> History:
+        assert self._machine.history is not None
+        return self._machine.history
+
     def follow(self, _update: int = 0) -> None:
-        history = self._machine.history
+        history = self.history
         if len(history["update"]) == self._rows:
             return
         if self._writer is None:  # only now, so that refused options leave no folder behind

@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from torchbm import checks
-from torchbm.arguments import Fields
+from torchbm.arguments import Fields, Graph, SparseMatrix
 from torchbm.catalogue import FORM_NAMES as FORMS
 from torchbm.catalogue import VARIABLES
 from torchbm.hamiltonian import Hamiltonian
@@ -40,7 +41,7 @@ class Reading:
 
 
 def read(
-    path: str | os.PathLike[str] | Any,
+    path: str | os.PathLike[str] | ArrayLike | SparseMatrix | Graph,
     *,
     form: str = "auto",
     sign: int = 1,

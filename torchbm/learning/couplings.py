@@ -104,7 +104,7 @@ class _Fit:
         self.errors = torch.full_like(self.couplings, math.nan)
         self.settled, self._since = True, time.monotonic()
         self._rows = {"training": spins, "validation": validation}
-        module.history = History()
+        self._history = module.history = History()
         module.errors.fill_(math.nan)
 
     def keep(self, mask: Tensor, kind: Callable[..., Objective]) -> None:
@@ -155,7 +155,7 @@ class _Fit:
         self.errors[self.kept] = (variances / count).sqrt()
 
     def _report(self) -> None:
-        module, history = self.module, self.module.history
+        module, history = self.module, self._history
         module.couplings.copy_(self.couplings)
         row = {"update": len(history.get("update", ())) + 1, "terms": len(self.kept)}
         scores = {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,9 @@ from torchbm.arguments import Array, Device
 from torchbm.hamiltonian import Hamiltonian, energy_of
 from torchbm.labels import Labelled
 from torchbm.nn.machine import require_hamiltonian
+
+if TYPE_CHECKING:
+    from torchbm.results.history import History
 
 
 class IsingModule(nn.Module, Labelled):
@@ -24,7 +27,7 @@ class IsingModule(nn.Module, Labelled):
 
     errors: Tensor
     sites: Tensor  # of all terms, one after another
-    history: Any = None  # the `History` of the last `tb.fit`
+    history: History | None = None  # of the last `tb.fit`
 
     def __init__(
         self, hamiltonian: Hamiltonian, *, dtype: torch.dtype = torch.float64, device: Device = None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -16,6 +16,9 @@ from torchbm.hamiltonian import Hamiltonian
 from torchbm.labels import Labelled
 from torchbm.mapping.identities import precise_sum
 from torchbm.mapping.plan import Plan
+
+if TYPE_CHECKING:
+    from torchbm.results.history import History
 
 _CHUNK = 2**23
 
@@ -35,7 +38,7 @@ class Machine(nn.Module, Labelled):
     labels: Sequence[Hashable]
     positions: Tensor | None
     _is_deep: ClassVar[bool] = False
-    history: Any = None  # the `History` of the last `tb.fit`
+    history: History | None = None  # of the last `tb.fit`
 
     @classmethod
     def from_state_dict(cls, state_dict: Mapping[str, Tensor]) -> Self:

@@ -9,6 +9,7 @@ from torchbm import checks
 from torchbm.catalogue import OBSERVABLES, loaded
 from torchbm.observables.base import Observable, Observables
 from torchbm.samplers.order import Order
+from torchbm.samplers.subject import Model
 
 Asked = Mapping[str, Observable] | Iterable[str | Mapping[str, Observable] | Observables] | None
 _USAGE = "observables must map names to functions of the spins, or list built-in names"
@@ -21,7 +22,7 @@ def listed(asked: Asked) -> list[Any]:
     return list(items)
 
 
-def resolve(asked: Asked, model: Any, order: Order | None) -> Observables:
+def resolve(asked: Asked, model: Model, order: Order | None) -> Observables:
     """From a mapping of names to functions, or a list of such mappings and of built-in names."""
     result = Observables()
     for item in listed(asked):

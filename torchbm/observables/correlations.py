@@ -12,10 +12,10 @@ from torch import Tensor
 from torchbm.grid import Grid
 from torchbm.observables.base import Derived, Observables
 from torchbm.samplers.order import Order
-from torchbm.samplers.subject import terms_of
+from torchbm.samplers.subject import Model, terms_of
 
 
-def correlation(model: Any, order: Order | None) -> Observables:
+def correlation(model: Model, order: Order | None) -> Observables:
     """<s_a(x) s_b(x + r)> as [a, b, *r], for sites a and b of a cell; with one site, as [*r]."""
     grid = _grid_of(model)
     axes = list(range(-len(grid.shape), 0))
@@ -28,7 +28,7 @@ def correlation(model: Any, order: Order | None) -> Observables:
     return Observables({"correlation": measure})
 
 
-def structure_factor(model: Any, order: Order | None) -> Observables:
+def structure_factor(model: Model, order: Order | None) -> Observables:
     """|sum of s exp(-i k . x)|^2 / N as [*n], where k is n / size of each reciprocal axis."""
     grid = _grid_of(model)
     turns = np.stack(np.meshgrid(*(np.arange(n) / n for n in grid.shape), indexing="ij"), axis=-1)
@@ -43,7 +43,7 @@ def structure_factor(model: Any, order: Order | None) -> Observables:
     return Observables({"structure_factor": measure})
 
 
-def correlation_length(model: Any, order: Order | None) -> Observables:
+def correlation_length(model: Model, order: Order | None) -> Observables:
     """The second-moment length of the order parameter, sqrt(S(0) / S(k) - 1) / (2 sin(k / 2)).
 
     S is its structure factor, and k the shortest wave that fits. Where noise makes the root's
@@ -83,7 +83,7 @@ def _waves(states: Tensor, grid: Grid) -> Tensor:
     return torch.fft.fftn(cells, dim=list(range(-len(grid.shape), 0)))
 
 
-def _grid_of(model: Any) -> Grid:
+def _grid_of(model: Model) -> Grid:
     grid = getattr(terms_of(model), "grid", None)
     if grid is None or len(grid.fractions) != len(model.labels):
         raise ValueError(

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchbm.hamiltonian import Hamiltonian, products
 from torchbm.observables.base import Observables
 from torchbm.samplers.order import Order
-from torchbm.samplers.subject import terms_of
+from torchbm.samplers.subject import Model, terms_of
 
 
-def spins(model: Any, order: Order | None) -> Observables:
+def spins(model: Model, order: Order | None) -> Observables:
     return Observables({"spins": lambda states: states})
 
 
-def terms(model: Any, order: Order | None) -> Observables:
+def terms(model: Model, order: Order | None) -> Observables:
     """The products of spins, in the order of the model's `couplings`."""
     hamiltonian = terms_of(model)
     if not isinstance(hamiltonian, Hamiltonian) or not hamiltonian.groups:

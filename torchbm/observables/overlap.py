@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchbm.observables.base import Derived, Observables, binder_ratio
 from torchbm.samplers.order import Order
+from torchbm.samplers.subject import Model
 
 
-def overlap(model: Any, order: Order | None) -> Observables:
+def overlap(model: Model, order: Order | None) -> Observables:
     """With "overlap_squared", and "overlap_binder" = 1 - <q^4> / (3 <q^2>^2)."""
 
     def measure(states: Tensor) -> Tensor:

@@ -40,13 +40,16 @@ class Curve:
 
     @property
     def converged(self) -> bool:
+        """If not, `problem` says why."""
         return not self.problem
 
     @property
     def sampler(self) -> str:
+        """The name of the one that ran."""
         return self.run.sampler
 
     def at(self, beta: float) -> dict[str, Estimate]:
+        """Every observable at this beta, which need not be among `betas`."""
         beta = self._checked(beta)
         found = [density.at(beta) for density in self._densities]
         return {name: _jackknife([own[name] for own in found]) for name in found[0]}
@@ -86,6 +89,7 @@ class Curve:
         return [self._row(beta) for beta in self.betas]
 
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the `rows`."""
         write_table(path, self.rows, overwrite)
 
     def plot(self) -> Figure:

@@ -50,10 +50,12 @@ class Run(Mapping[str, Estimate]):
 
     @property
     def converged(self) -> bool:
+        """If not, `problem` says why, and what to do."""
         return not self.problem
 
     @property
     def sampler(self) -> str:
+        """The name of the one that ran. If "auto" chose it, `reason` says why."""
         return self.settings["sampler"]
 
     @property
@@ -66,6 +68,7 @@ class Run(Mapping[str, Estimate]):
 
     @property
     def state(self) -> State:
+        """The last state, which a sampler can step on from."""
         return self.progress.state
 
     @property

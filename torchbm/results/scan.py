@@ -25,6 +25,7 @@ class Points:
 
     @property
     def converged(self) -> bool:
+        """Whether every point has."""
         return all(row["converged"] for row in self.rows)
 
     @property
@@ -33,6 +34,7 @@ class Points:
         raise NotImplementedError
 
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the `rows`."""
         write_table(path, self.rows, overwrite)
 
     def __repr__(self) -> str:
