@@ -151,6 +151,14 @@ def test_minimize_proves_narrow_models(clamp):
     assert best.proved and best.energy == pytest.approx(truth.energies(terms, allowed).min())
 
 
+def test_the_search_for_a_proof_leaves_time_to_anneal(monkeypatch):
+    ticks = itertools.count()  # a clock that goes on a millisecond at every look
+    for module in ("simulation.minimizing", "mapping.elimination", "samplers.descent"):
+        monkeypatch.setattr(f"torchbm.{module}.working_time", lambda: next(ticks) / 1000)
+    best = tb.minimize(models.triangular(12, coupling=-1), seconds=0.03)
+    assert best.energy == -144 and best.attempts > 64 and best.seconds < 0.05 and not best.proved
+
+
 def test_minimize_solves_what_no_term_frustrates():
     best = tb.minimize(models.xorsat(900))
     assert best.proved and best.energy == -900

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbm.kernels.compiling import working_time
 from torchbm.kernels.terms import Terms
 
 MAX_WIDTH = 26  # spins in the largest table, which then takes 512 MiB
@@ -34,9 +35,14 @@ class Elimination:
 
     @classmethod
     def find(
-        cls, terms: Terms, most_work: float, free: np.ndarray | None = None, attempts: int = 30
+        cls,
+        terms: Terms,
+        most_work: float,
+        free: np.ndarray | None = None,
+        attempts: int = 30,
+        deadline: float = math.inf,
     ) -> Elimination | None:
-        """The cheapest order found, or None if the graph is too wide or too large."""
+        """The cheapest order found by the `deadline`, or None if the graph is too wide or large."""
         size = terms.n_sites
         pairs = float(terms.orders @ (terms.orders - 1))
         too_dense = np.count_nonzero(terms.orders == 2) > size * MAX_WIDTH or pairs > 1e8
@@ -52,13 +58,13 @@ class Elimination:
         # The given order suits lattices. Least fill suits the rest, and ties decide much of it.
         best, least = None, most_work
         for attempt in range(2 + min(attempts, 4000 // max(1, size))):
-            if attempt == 1 and not _seems_narrow(
+            too_wide = attempt == 1 and not _seems_narrow(
                 neighbours, going, 1.2 * math.log2(max(2, least))
-            ):
-                break
-            order, work = _eliminate(
-                neighbours, going, random.Random(attempt) if attempt else None, least
             )
+            if too_wide or working_time() > deadline:
+                break
+            ties = random.Random(attempt) if attempt else None
+            order, work = _eliminate(neighbours, going, ties, least, deadline)
             if work < least:
                 best, least = cls(terms, order, work), work
             if best and least < _CHEAP_WORK * (1 if attempt else 2**-8):
@@ -132,7 +138,11 @@ def _seems_narrow(graph: Sequence[set[int]], going: list[int], width: float) -> 
 
 
 def _eliminate(
-    graph: Sequence[set[int]], going: list[int], ties: random.Random | None, limit: float
+    graph: Sequence[set[int]],
+    going: list[int],
+    ties: random.Random | None,
+    limit: float,
+    deadline: float,
 ) -> tuple[list[int], float]:
     neighbours = [set(near) for near in graph]
 
@@ -147,6 +157,8 @@ def _eliminate(
     order: list[int] = []
     work = 0.0
     while queue:
+        if working_time() > deadline:
+            return order, np.inf
         value, site = heapq.heappop(queue)
         if current.get(site) != value:
             continue

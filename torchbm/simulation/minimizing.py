@@ -20,8 +20,9 @@ from torchbm.samplers.descent import Descent, satisfying_state
 
 _FIRST_SWEEPS, _GROWTH = 16, 2
 _EASY = 0.1  # with this share of the anneals reaching the best energy, they are long enough
-_MOST_ENTRIES, _ENTRIES_PER_SECOND = 2.0**29, 2e7
+_MOST_ENTRIES, _ENTRIES_PER_SECOND = 2.0**29, 5e7
 _PROOF_AFTER = 1.0  # seconds spent on a target
+_PROOF_SHARE = 0.4  # of the time left, for finding an order, and as much for its tables
 _DEFAULT_SECONDS = 10.0
 
 
@@ -86,9 +87,7 @@ def minimize(
     ):
         if working_time() >= proof_due:
             proof_due = math.inf
-            search.prove(
-                min(_MOST_ENTRIES, (started + allowed - working_time()) * _ENTRIES_PER_SECOND)
-            )
+            search.prove(_PROOF_SHARE * (started + allowed - working_time()))
         else:
             left -= search.anneal(left, started + allowed)
     states = search.states.to("cpu", torch.get_default_dtype())
@@ -137,12 +136,15 @@ class _Search:
         )
         return sweeps
 
-    def prove(self, most_entries: float) -> None:
+    def prove(self, seconds: float) -> None:
+        deadline = working_time() + seconds
+        most_entries = min(_MOST_ENTRIES, seconds * _ENTRIES_PER_SECOND)
         sampler, model = self._sampler, self._sampler.model
         spins = None if sampler.clamp else satisfying_state(model)
         if spins is None:
             terms, signs = without_held(model.structure, sampler.clamp)
-            found = Elimination.find(terms, most_entries, sampler.target(1.0).free, attempts=4)
+            free = sampler.target(1.0).free
+            found = Elimination.find(terms, most_entries, free, attempts=4, deadline=deadline)
             if found is None:
                 return
             spins = torch.from_numpy(found.ground_state((model.couplings * signs)[signs != 0]))
