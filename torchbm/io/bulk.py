@@ -41,9 +41,9 @@ def _piece(data: bytes, first_line: int, separator: bytes) -> tuple[np.ndarray, 
         if any(gap in padded for gap in (2 * separator, separator + b"\n", b"\n" + separator)):
             return None
         data = data.replace(separator, b" ")
-    words = data.split()
+    row = data.replace(b"\n", b" ").decode()
     try:
-        values = np.fromiter(map(float, words), np.float64, len(words))
+        values = np.loadtxt([row + " 0"], comments=None, ndmin=1)[:-1]  # so that it is never empty
     except ValueError:
         return None
     codes = np.frombuffer(b" " + data, np.uint8)
