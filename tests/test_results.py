@@ -212,3 +212,21 @@ def test_scan_finds_the_square_lattice_transition(tmp_path):
     assert len(caught) == 1
     with pytest.raises(ValueError, match="not converged"):
         short.fit()
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda h: tb.sample("model.txt", 1.0), "tb.read"),
+        (lambda h: tb.sample(h.terms(), 1.0), "tb.Hamiltonian"),
+        (lambda h: tb.sample(h, 0.3, start=tb.samplers.Gibbs(h, 0.3).init()), "its spins"),
+        (lambda h: tb.fit(tb.RBM(9, 2), "data.npy"), "expected numbers.*not str"),
+        (lambda h: tb.scan(models.square, 4, [2.3]), "sizes must be several"),
+        (lambda h: tb.scan(models.square, [4], 2.3), "temperatures must be several"),
+        (lambda h: tb.thermodynamics(h, np.array(0.3)), "betas must be several"),
+        (lambda h: tb.scan(lambda _: h, [3], [2], "gibbs", seconds=1e-9, warmup=10**8), "warm-up"),
+    ],
+)
+def test_an_argument_of_the_wrong_kind_is_told_the_right_one(call, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        call(models.square(3))

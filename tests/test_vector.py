@@ -104,6 +104,7 @@ PAIR = tb.VectorHamiltonian({((0, 1),): 1.0}, components=2)
         (lambda: tb.VectorHamiltonian({}, 2, field=[1, 0]), "3 of them"),
         (lambda: PAIR.energy([[1, 0], [1, 1]]), "unit vectors.*1.41"),
         (lambda: PAIR.energy([[1, 0, 0], [1, 0, 0]]), "shape"),
+        (lambda: tb.sample(PAIR, 1, "metropolis", observables="correlation"), "of Ising spins"),
         (lambda: tb.sample(PAIR, 1, "gibbs"), "unknown sampler"),
         (lambda: tb.samplers.Metropolis(PAIR, 1), "Reflection"),
     ],

@@ -20,6 +20,7 @@ from torchbm.plain_checks import (  # noqa: F401 (so that callers need only this
     inverse_temperature,
     one_of,
     random_seed,
+    several,
     time_limit,
     warn,
     whole_number,
@@ -31,7 +32,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def as_tensor(values: Any) -> Tensor:
     """Like `torch.as_tensor`, but lists keep double precision and any NumPy view is taken."""
-    return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, order="C"))
+    if isinstance(values, Tensor):
+        return values
+    array = np.array(values, order="C")
+    if array.dtype.kind not in "biufc":
+        hint = "; pass its spins" * hasattr(values, "spins")
+        raise TypeError(
+            f"expected numbers in a tensor, an array or lists, not {type(values).__name__}{hint}"
+        )
+    return torch.from_numpy(array)
 
 
 def has_values(tensor: Tensor) -> bool:

@@ -67,6 +67,15 @@ def one_of(value: Any, name: str, choices: Iterable[str]) -> str:
     return value
 
 
+def several(values: Any, name: str, example: str) -> list[Any]:
+    try:
+        return list(values)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be several numbers, as in {example}, not {values!r}"
+        ) from None
+
+
 def within_memory(n_bytes: float, what: str, fix: str) -> None:
     if n_bytes > MAX_BYTES:
         raise ValueError(

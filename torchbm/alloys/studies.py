@@ -118,12 +118,12 @@ def scan(
     Each point starts afresh with a seed of its own, so there is no hysteresis: where two phases
     hold their chains, a point is marked as not converged. `checkpoint` is a folder.
     """
+    kelvins = checks.several(kelvins, "kelvins", "[600, 700]")
     temperatures = [float(kelvin) for kelvin in kelvins if Alloy.beta(kelvin)]
     potentials: list[Any] = [None]
     if chemical_potentials is not None:
-        potentials = [
-            checks.finite_number(value, "a chemical potential") for value in chemical_potentials
-        ]
+        given = checks.several(chemical_potentials, "chemical_potentials", "[-0.1, 0.1]")
+        potentials = [checks.finite_number(value, "a chemical potential") for value in given]
     if not temperatures or not potentials:
         raise ValueError("a scan needs at least one temperature, and one chemical potential if any")
 

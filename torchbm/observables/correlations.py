@@ -13,6 +13,7 @@ from torchbm.grid import Grid
 from torchbm.observables.base import Derived, Observables
 from torchbm.samplers.order import Order
 from torchbm.samplers.subject import Model, terms_of
+from torchbm.vector import VectorHamiltonian
 
 
 def correlation(model: Model, order: Order | None) -> Observables:
@@ -84,6 +85,8 @@ def _waves(states: Tensor, grid: Grid) -> Tensor:
 
 
 def _grid_of(model: Model) -> Grid:
+    if isinstance(model, VectorHamiltonian):
+        raise ValueError("the built-in correlations are of Ising spins; give vectors a function")
     grid = getattr(terms_of(model), "grid", None)
     if grid is None or len(grid.fractions) != len(model.labels):
         raise ValueError(

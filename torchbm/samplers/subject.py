@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -219,7 +221,12 @@ def subject_of(model: Any, beta: Any) -> Subject:
         return _Machine(model, beta)
     if isinstance(model, IsingModule):
         return _Couplings(model, beta)
-    hint = "; vector spins take samplers.Reflection" if hasattr(model, "components") else ""
+    hints = {
+        VectorHamiltonian: "; vector spins have tb.sample and samplers.Reflection",
+        Mapping: "; make one of terms with tb.Hamiltonian",
+        str | os.PathLike: "; open a file with tb.read or tb.load",
+    }
+    hint = "".join(text for kind, text in hints.items() if isinstance(model, kind))
     raise TypeError(
         f"expected a Hamiltonian, RBM, DBM or IsingModule, not {type(model).__name__}{hint}"
     )

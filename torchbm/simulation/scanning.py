@@ -53,7 +53,9 @@ def scan(
     """
     if not callable(model):
         raise TypeError("model must be a function of the size, such as tb.models.square")
-    sizes = [checks.whole_number(size, "a size", 1) for size in sizes]
+    sizes = [
+        checks.whole_number(size, "a size", 1) for size in checks.several(sizes, "sizes", "[8, 16]")
+    ]
     if isinstance(temperatures, Mapping):
         grid = {size: _checked(temperatures.get(size, ())) for size in sizes}
     else:
@@ -122,7 +124,8 @@ def run_points(
 
 
 def _checked(temperatures: Any) -> list[float]:
-    values = sorted({checks.finite_number(value, "a temperature") for value in temperatures})
+    given = checks.several(temperatures, "temperatures", "[2.2, 2.3]")
+    values = sorted({checks.finite_number(value, "a temperature") for value in given})
     if not values or values[0] <= 0:
         raise ValueError("a scan needs one or more temperatures, all above zero")
     return values
@@ -135,6 +138,8 @@ def point_seed(seed: int, size: int, temperature: float) -> int:
 
 
 def row_of(run: Run) -> dict[str, Any]:
+    if not run.estimates:
+        raise ValueError("a point ran out of time in its warm-up; raise seconds, or lower warmup")
     row = {key: run.settings[key] for key in ("sampler", "chains", "steps", "seed")}
     for name, value in run.items():
         row |= {name: value.mean, f"{name}_error": value.error, f"{name}_tau": value.tau}

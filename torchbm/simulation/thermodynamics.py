@@ -36,6 +36,7 @@ _MOST_RUNGS, _FEWEST_CHAINS = 255, 8
 _LADDER_WORK, _TRIAL_WORK, _WEIGHT_WORK = 2e9, 8e9, 4e10  # modelled nanoseconds
 _LEAST_WORK, _MOST_WORK = 3e9, 4e10  # for the first 1200 steps
 _PROBE_SWEEPS, _MOST_MISSED = 200, 0.02
+_EXAMPLE = "np.linspace(0.2, 0.6, 9)"
 
 
 @checks.host_tensors
@@ -65,13 +66,10 @@ def thermodynamics(
     """
     if not isinstance(model, Hamiltonian):
         raise TypeError(f"thermodynamics takes a Hamiltonian, not {type(model).__name__}")
-    if not isinstance(betas, Iterable):
-        raise TypeError("betas must be several numbers, as in np.linspace(0.2, 0.6, 9)")
+    betas = checks.several(betas, "betas", _EXAMPLE)
     rows = sorted({checks.inverse_temperature(beta) for beta in betas})
     if not rows or rows[-1] == 0:
-        raise ValueError(
-            "the range of betas is empty; give some above 0, as in np.linspace(0.2, 0.6, 9)"
-        )
+        raise ValueError(f"the range of betas is empty; give some above 0, as in {_EXAMPLE}")
     checked_lengths(checks.whole_number(chains, "chains", _FEWEST_CHAINS), steps, warmup)
     checks.random_seed(seed)
     checks.time_limit(seconds)
