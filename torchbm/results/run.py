@@ -160,11 +160,9 @@ def table_of(
     ]
     if "per_sample" in runs[0].diagnostics:  # errors over samples have no tau
         return table(header[:2], [row[:2] for row in rows])
-    exempt = any(run.diagnostics.get("not_judged") for run in runs)
-    note = (
-        "\n- is fixed, or has a sign that a symmetry reverses, so it has no bearing on convergence"
-    )
-    return table(header, rows) + note * exempt
+    exempt = dict.fromkeys(name for run in runs for name in run.diagnostics.get("not_judged", ()))
+    note = f"\nnot judged (-), as it is fixed or a symmetry reverses its sign: {', '.join(exempt)}"
+    return table(header, rows) + note * bool(exempt)
 
 
 def _largest(values: Any) -> float:
