@@ -122,7 +122,10 @@ def _cells(line: str, separator: str, number: int) -> list[str]:
         cells = line.split(separator)
     else:
         return line.split()
-    cells = list(map(str.strip, cells))
+    return trimmed(list(map(str.strip, cells)))
+
+
+def trimmed(cells: list[str]) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 
-from torchbm.io.cells import Row
-from torchbm.io.text import INTEGER, LineError, is_number, quoted
+from torchbm.io.cells import Row, trimmed
+from torchbm.io.text import INTEGER, LineError, is_number, quoted, title_notes
 
 _WEIGHT = re.compile(r"w|(weight|coupling|coeff(icient)?|coef|value|bias|strength)s?\b.*", re.I)
 _SITE = re.compile(
@@ -46,7 +46,7 @@ def below_titles(rows: list[Row], notes: list[str], names: bool) -> list[Row]:
                 f"{quoted(' '.join(cells))} looks like a damaged term; correct it, or if it is a "
                 "title, start it with #",
             )
-        notes.append(f"line {number} was taken for a title: {quoted(' '.join(cells))}")
+    notes += title_notes(titles)
     if header is None:
         return rows[first:]
     return _by_header(rows[header], rows[header + 1 :])
@@ -96,7 +96,7 @@ def _by_header(header: Row, rows: list[Row]) -> list[Row]:
         # The last column of a table that blanks divide takes all further words.
         stop = len(titles) if remarks[-1] == len(titles) - 1 else None
         header, *rows = (
-            (number, _trimmed([cell for at, cell in enumerate(cells[:stop]) if at not in remarks]))
+            (number, trimmed([cell for at, cell in enumerate(cells[:stop]) if at not in remarks]))
             for number, cells in (header, *rows)
         )
         return _by_header(header, [row for row in rows if row[1]])
@@ -127,9 +127,3 @@ def _by_header(header: Row, rows: list[Row]) -> list[Row]:
                 f"{quoted(titles[weight])}, and leave unused sites empty",
             )
     return arranged
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells

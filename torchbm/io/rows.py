@@ -12,7 +12,7 @@ import numpy as np
 from torchbm.hamiltonian import MAX_ORDER
 from torchbm.io.cells import Row, Table, weights_of
 from torchbm.io.columns import below_titles
-from torchbm.io.text import INTEGER, LineError, is_number, quoted
+from torchbm.io.text import INTEGER, LineError, check_order, is_number, quoted
 from torchbm.kernels.terms import starts
 
 _SEVERAL = re.compile(r"[(\[][0-9\s,+-]*[)\]]|[+-]?[0-9]+(?:,?\s+[+-]?[0-9]+)+")
@@ -119,10 +119,7 @@ def _sites(rows: list[Row], names: bool, lists: bool) -> tuple[list[Any], list[i
     first_of: dict[type, tuple[int, str]] = {}
     terms = []
     for number, cells in rows:
-        if len(cells) > MAX_ORDER + 1:
-            raise LineError(
-                number, f"a term of {len(cells) - 1:,} spins is past the limit of {MAX_ORDER}"
-            )
+        check_order(len(cells) - 1, number)
         term: tuple[Any, ...] = ()
         for cell in cells[:-1]:
             if cell not in known:

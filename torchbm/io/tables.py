@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchbm.io.cells import Row, Table, weights_of
-from torchbm.io.text import LineError, is_number, quoted
+from torchbm.io.text import LineError, is_number, title_notes
 
 
 class Block(NamedTuple):
@@ -59,7 +59,7 @@ def _counts_up(cells: list[str], n_rows: int) -> bool:
 
 def block_values(block: Block, table: Table, decimal: str | None, notes: list[str]) -> np.ndarray:
     """The block as an array [rows, columns]."""
-    notes += [f"line {n} was taken for a title: {quoted(' '.join(c))}" for n, c in block.titles]
+    notes += title_notes(block.titles)
     if not block.rows:
         raise ValueError("found no numbers")
     width = len(block.rows[0][1])

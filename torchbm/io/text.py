@@ -5,9 +5,11 @@ from __future__ import annotations
 import codecs
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from torchbm.hamiltonian import MAX_ORDER
 
 MAX_FILE_BYTES = 2**29
 MAX_NESTING = 100
@@ -98,6 +100,16 @@ def json_faults(form: str) -> Iterator[None]:
         RecursionError,
     ) as error:
         raise ValueError(f"this is {form}, but broken: {error}") from None
+
+
+def title_notes(rows: Iterable[tuple[int, list[str]]]) -> list[str]:
+    """For numbered lines that were passed over."""
+    return [f"line {line} was taken for a title: {quoted(' '.join(cells))}" for line, cells in rows]
+
+
+def check_order(order: int, line: int) -> None:
+    if order > MAX_ORDER:
+        raise LineError(line, f"a term of {order:,} spins is past the limit of {MAX_ORDER}")
 
 
 def quoted(text: str) -> str:

@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchbm.hamiltonian import MAX_ORDER
 from torchbm.io.forms.problem_line import counts_in, has_problem_line
 from torchbm.io.polynomial import Polynomial, declared_range, literal_products
 from torchbm.io.source import Source
-from torchbm.io.text import INTEGER, LineError, quoted, to_weight
+from torchbm.io.text import INTEGER, LineError, check_order, quoted, title_notes, to_weight
 
 _HEADERLESS = re.compile(r"(h|x? ?-?[1-9][0-9]*+(?:\.[0-9]+)?)(?: -?[1-9][0-9]*+)++ 0")
 
@@ -43,9 +42,7 @@ def read(source: Source) -> Polynomial:
     n_variables = n_clauses = None
     top = math.inf
     if at is not None:
-        result.notes += [
-            f"line {n} was taken for a title: {quoted(' '.join(w))}" for n, w in lines[:at]
-        ]
+        result.notes += title_notes(lines[:at])
         (line, (_, *header)), lines = lines[at], lines[at + 1 :]
         weighted = header[:1] in (["wcnf"], ["WCNF"])
         if len(header) not in ((3, 4) if weighted else (3,)):
@@ -138,11 +135,8 @@ def _add(result: Polynomial, clauses: list[_Clause], hard: float) -> None:
         weight = hard if math.isinf(weight) else weight
         if not exclusive:
             broken.append(([-literal for literal in literals], weight))
-        elif len(literals) > MAX_ORDER:
-            raise LineError(
-                line, f"a term of {len(literals):,} spins is past the limit of {MAX_ORDER}"
-            )
         else:
+            check_order(len(literals), line)
             # It is broken where an even number of its literals hold.
             sites, counts = np.unique(np.abs(literals), return_counts=True)
             result.add((), weight / 2)

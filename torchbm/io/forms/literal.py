@@ -6,11 +6,10 @@ import json
 import re
 from typing import Any
 
-from torchbm.hamiltonian import MAX_ORDER
 from torchbm.io.polynomial import Polynomial
 from torchbm.io.rows import refuse_mixed_labels, to_label
 from torchbm.io.source import Source
-from torchbm.io.text import INTEGER, MAX_NESTING, LineError, quoted, to_weight
+from torchbm.io.text import INTEGER, MAX_NESTING, LineError, check_order, quoted, to_weight
 
 _STRING = r"""(?:"(?:[^"\\\n]|\\.)*+"|'(?:[^'\\\n]|\\.)*+')"""
 _ATOM = r"[\w.+-]++"
@@ -78,8 +77,7 @@ def _sites(
     inner = _unquoted(key, line).strip() if key[0] in "\"'" else key
     listed = inner[:1] in "([" or all(map(INTEGER.fullmatch, inner.replace(",", " ").split()))
     parts = _PART.findall(inner) if listed else [inner]
-    if len(parts) > MAX_ORDER:
-        raise LineError(line, f"a term of {len(parts):,} spins is past the limit of {MAX_ORDER}")
+    check_order(len(parts), line)
     sites: list[int | str] = []
     for part in parts:
         if listed and part[0] in "\"'":

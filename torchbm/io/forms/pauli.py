@@ -11,7 +11,7 @@ import re
 
 from torchbm.io.polynomial import Polynomial, declared_range
 from torchbm.io.source import Source
-from torchbm.io.text import UNSIGNED, LineError, is_number, quoted
+from torchbm.io.text import UNSIGNED, LineError, is_number, quoted, title_notes
 
 _TOKEN = re.compile(
     rf"""(?P<string>\b[IXYZ]++\b)
@@ -54,7 +54,7 @@ def read(source: Source) -> Polynomial:
             damaged = len(words) == 2 and any(is_number(w) and not w.isdigit() for w in words)
             if operators or weights or damaged or any(token["string"] for token in tokens):
                 raise LineError(line, f"expected Pauli strings and weights, not {quoted(other)}")
-            result.notes.append(f"line {line} was taken for a title: {quoted(content.strip())}")
+            result.notes += title_notes([(line, [content.strip()])])
             continue
         for token in tokens:
             if token["sign"]:

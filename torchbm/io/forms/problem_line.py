@@ -6,7 +6,7 @@ import re
 
 from torchbm.io.cells import Row
 from torchbm.io.source import Source
-from torchbm.io.text import INTEGER, LineError, is_number, quoted
+from torchbm.io.text import INTEGER, LineError, is_number, quoted, title_notes
 
 
 def has_problem_line(source: Source, kinds: str) -> bool:
@@ -24,7 +24,7 @@ def below_problem_line(source: Source, notes: list[str]) -> tuple[Row, list[Row]
     if at is None:
         raise ValueError("found no problem line, such as 'p qubo 0 3 3 2'")
     titles = [row for row in rows[:at] if not is_number(row[1][0])]
-    notes += [f"line {n} was taken for a title: {quoted(' '.join(c))}" for n, c in titles]
+    notes += title_notes(titles)
     data = [row for row in rows[:at] if is_number(row[1][0])] + rows[at + 1 :]
     return (rows[at][0], rows[at][1][1:]), data, comments
 
