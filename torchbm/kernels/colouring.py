@@ -12,7 +12,7 @@ from torchbm.kernels.terms import Terms, starts
 
 def colour_classes(terms: Terms, free: np.ndarray) -> list[np.ndarray]:
     """Divide the sites in the mask `free` so that no term has two sites in one class."""
-    colours = _dsatur(*_incidence(terms), free)
+    colours = _dsatur(terms.start, terms.sites, *terms.by_site(), free)
     sites = np.flatnonzero(free)
     sites = sites[np.argsort(colours[sites], kind="stable")]
     return np.split(sites, starts(np.bincount(colours[sites]))[1:-1])
@@ -24,7 +24,7 @@ def pairwise_subsets(terms: Terms, free: np.ndarray) -> list[np.ndarray]:
     Each starts from two colours, and then takes every further site that fits.
     """
     classes = colour_classes(terms, free)
-    site_start, site_terms = _incidence(terms)[2:]
+    site_start, site_terms = terms.by_site()
     subsets: list[np.ndarray] = []
     covered = np.zeros(terms.n_sites, np.int64)
     for first, sites in enumerate(classes):
@@ -36,12 +36,6 @@ def pairwise_subsets(terms: Terms, free: np.ndarray) -> list[np.ndarray]:
             subsets.append(subset)
             covered += subset
     return subsets
-
-
-def _incidence(terms: Terms) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    site_start = starts(np.bincount(terms.sites, minlength=terms.n_sites))
-    site_terms = terms.term_of[np.argsort(terms.sites, kind="stable")]
-    return terms.start, terms.sites, site_start, site_terms
 
 
 @compiled_on_use

@@ -53,6 +53,11 @@ class Terms:
         """The term that each entry of `sites` belongs to."""
         return np.repeat(np.arange(len(self)), self.orders)
 
+    def by_site(self) -> tuple[np.ndarray, np.ndarray]:
+        """`start` and `terms`, such that site i is in `terms[start[i]:start[i + 1]]`."""
+        counts = np.bincount(self.sites, minlength=self.n_sites)
+        return starts(counts), self.term_of[np.argsort(self.sites, kind="stable")]
+
     def by_order(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each order, the terms' numbers [n] and their sites [n, order]."""
         groups = []

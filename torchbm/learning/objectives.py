@@ -72,11 +72,9 @@ class PseudoLikelihood(Objective):
 
     def __init__(self, terms: Terms, spins: Tensor) -> None:
         super().__init__(terms, spins)
-        # For each site, the terms that hold it.
-        counts = np.bincount(terms.sites, minlength=terms.n_sites)
-        self._members = torch.from_numpy(terms.term_of[np.argsort(terms.sites, kind="stable")])
-        self._first = torch.from_numpy(starts(counts)[:-1])
-        self._counts = counts.tolist()
+        start, members = terms.by_site()
+        self._members, self._first = torch.from_numpy(members), torch.from_numpy(start[:-1])
+        self._counts = np.diff(start).tolist()
 
     def slope(self, couplings: Tensor) -> Slope:
         value, gradient = 0.0, torch.zeros_like(couplings)

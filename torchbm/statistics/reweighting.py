@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchbm.observables.base import binder_ratio
+
 _MOST_STEPS = 200
 
 
@@ -87,7 +89,7 @@ class Density:
             "abs_magnetization": size,
             "specific_heat": beta**2 * (chance @ (self.histogram.energy - energy) ** 2) / n_spins,
             "susceptibility": beta * n_spins * (second - size**2),
-            "binder": 1 - fourth / (3 * second**2) if second else math.nan,
+            "binder": binder_ratio(second, fourth) if second else math.nan,
             "log_partition": log_z,
             "entropy": (log_z + beta * energy) / n_spins,
         }

@@ -27,7 +27,6 @@ from torchbm.kernels.numba_backend.lanes import (
 from torchbm.kernels.numba_backend.layout import Layout
 from torchbm.kernels.numba_backend.linking import Binding, Packed, inlined, outlined
 from torchbm.kernels.numba_backend.simd import Pointer
-from torchbm.kernels.terms import starts
 
 # A term's state is its count of unknown spins times _ONE, plus the sum of their numbers.
 _COUNT_SHIFT = 40
@@ -60,8 +59,7 @@ def bind_parity(move: Parity, first_bond: int, layout: Layout) -> Binding:
     members = move.members
     n_spins = len(move.sites)
     n_terms = len(move.members)
-    spin_start = starts(np.bincount(members.sites, minlength=n_spins))
-    spin_terms = members.term_of[np.argsort(members.sites, kind="stable")]
+    spin_start, spin_terms = members.by_site()
     sums = np.bincount(members.term_of, members.sites, n_terms).astype(np.int64)
     words = max(1, min(-(-min(move.most_unknowns, n_spins) // 64), _MOST_WORDS // (n_spins + 1)))
     system = System(

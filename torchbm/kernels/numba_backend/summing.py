@@ -91,6 +91,19 @@ def capped(chance: Lanes, strength: Lanes, scale: Lanes) -> Lanes:
     return chance * select(cap < HIGHEST_CAP, cap, HIGHEST_CAP)
 
 
+@inlined
+def decided(
+    rule: int, old: Lanes, total: Lanes, strength: Lanes, scale: Lanes, draw: Lanes
+) -> Lanes:
+    """The new spin or bond, as 0 or -1, for a row with this `total`."""
+    if rule == METROPOLIS:
+        chance = capped(boltzmann(select(old < 0, 0 - total, total)), strength, scale)
+        return old ^ convert(draw < chance, int8)
+    if rule == HEAT_BATH:
+        return convert(falls_against(total, draw), int8)
+    return convert((draw > boltzmann(total)) & (total > 0), int8)
+
+
 class Summed(NamedTuple):
     n_rows: int
     rule: int
@@ -108,12 +121,6 @@ def summed(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
     for row in range(move.n_rows):
         total = convert(row_sum(move.sums.rows, row, block.spins, couplings), float32) * scale
         draw, generator = next_uniform(generator)
-        if move.rule == METROPOLIS:
-            old = block.spins[move.targets[row]]
-            chance = capped(boltzmann(select(old < 0, 0 - total, total)), strengths[row], scale)
-            new = old ^ convert(draw < chance, int8)
-        elif move.rule == HEAT_BATH:
-            new = convert(falls_against(total, draw), int8)
-        else:
-            new = convert((draw > boltzmann(total)) & (total > 0), int8)
-        block.spins[move.targets[row]] = new
+        target = move.targets[row]
+        old = block.spins[target]
+        block.spins[target] = decided(move.rule, old, total, strengths[row], scale, draw)

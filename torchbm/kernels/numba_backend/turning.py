@@ -8,11 +8,11 @@ import numpy as np
 from numba import float32, float64, int8
 
 from torchbm.kernels.numba_backend.block import Block, Table, table_of
-from torchbm.kernels.numba_backend.chance import boltzmann, falls_against, next_uniform, seeded
+from torchbm.kernels.numba_backend.chance import next_uniform, seeded
 from torchbm.kernels.numba_backend.lanes import carve, lane_count, moved, scalars
 from torchbm.kernels.numba_backend.linking import call, inlined
 from torchbm.kernels.numba_backend.simd import Lanes, Pointer, convert, select, spread
-from torchbm.kernels.numba_backend.summing import BOND, HEAT_BATH, METROPOLIS, capped
+from torchbm.kernels.numba_backend.summing import decided
 from torchbm.kernels.terms import UP, Sums
 from torchbm.kernels.vectors import Products
 
@@ -81,15 +81,8 @@ def turn(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
             continue
         field = convert(total * beta, float32)
         draw, generator = next_uniform(generator)
-        if move.rule == METROPOLIS:
-            old = spins[move.targets[row]]
-            chance = boltzmann(select(old < 0, 0 - field, field))
-            chance = capped(chance, convert(strength, float32), float32(beta))
-            spins[move.targets[row]] = old ^ convert(draw < chance, int8)
-        elif move.rule == HEAT_BATH:
-            spins[move.targets[row]] = convert(falls_against(field, draw), int8)
-        elif move.rule == BOND:
-            spins[move.targets[row]] = convert((draw > boltzmann(field)) & (field > 0), int8)
+        target, reach = move.targets[row], convert(strength, float32)
+        spins[target] = decided(move.rule, spins[target], field, reach, float32(beta), draw)
 
 
 @inlined
