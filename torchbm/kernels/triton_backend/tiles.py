@@ -83,7 +83,8 @@ def uniform(word: Array, like: Array) -> Array:
 def below_sigmoid(word: Array, x: Array) -> Array:
     """u < 1 / (1 + exp(-x)), decided on the side where float32 resolves rare events."""
     odds = tl.exp(-tl.abs(x))
-    rare = uniform(tl.where(x > 0, ~word, word), x) * (1 + odds) < odds
+    mirrored = word ^ 0xFFFFFFFF  # before 3.9, Triton's interpreter has no ~ for unsigned words
+    rare = uniform(tl.where(x > 0, mirrored, word), x) * (1 + odds) < odds
     return rare ^ (x > 0)
 
 
