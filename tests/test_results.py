@@ -183,6 +183,7 @@ def test_binder_fit_recovers_known_scaling():
     )
     assert truth.distance(fit.nu, 0.8) < BOUND < truth.distance(fit.nu, 1.0)
     assert fit.p_value > 0.01
+    assert "bias of small lattices" in str(fit) and "POOR" not in str(fit)
     assert "POOR" in str(
         analysis.fit_binder(*scaling_data(np.linspace(1.96, 2.03, 8), 0.004), resamples=20)
     )

@@ -32,7 +32,8 @@ class BinderFit:
         )
         return (
             f"Tc = {self.critical_temperature}, nu = {self.nu}, U* = {self.binder} (chi^2 = "
-            f"{self.chi_square:.1f} on {self.degrees_of_freedom}, p = {self.p_value:.2g}{verdict})"
+            f"{self.chi_square:.1f} on {self.degrees_of_freedom}, p = {self.p_value:.2g}"
+            f"{verdict}). These errors leave out the bias of small lattices."
         )
 
 
