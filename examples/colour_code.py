@@ -1,4 +1,4 @@
-"""The colour code's threshold, from the random three-spin model. It takes a quarter of an hour.
+"""The colour code's threshold, from the random three-spin model. It takes about ten minutes.
 
 Each triangle's coupling is -1 with the chance p of an error, and the temperature follows the
 Nishimori line. The code can be decoded where the model orders, up to p = 0.109(2)

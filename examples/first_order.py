@@ -1,6 +1,6 @@
 """The first-order transition of the 3D plaquette model, from runs that know no ordered state.
 
-It takes five minutes. The model has 2^(3L) ground states, so the transition shifts as 1 / L^2, not
+It takes two minutes. The model has 2^(3L) ground states, so the transition shifts as 1 / L^2, not
 as 1 / L^3. Mueller, Janke and Johnston (2014) put it at beta = 0.275667(4) for infinite L.
 """
 

@@ -1,4 +1,4 @@
-"""A dense RBM finds the triangles of the kagome model from samples alone. It takes two minutes."""
+"""A dense RBM finds the triangles of the kagome model from samples alone. It takes a minute."""
 
 import sys
 from pathlib import Path

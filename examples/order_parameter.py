@@ -1,4 +1,4 @@
-"""The transition of the Baxter-Wu model, which the magnetisation misses. It takes a minute.
+"""The transition of the Baxter-Wu model, which the magnetisation misses. It takes half a minute.
 
 Its ground states have one sublattice up and two down, or all up. The model knows that order
 parameter, so a scan follows it. Exactly, Tc = 2 / ln(1 + sqrt 2) and nu = 2/3.
