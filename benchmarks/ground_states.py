@@ -22,7 +22,7 @@ from common import fastest, hardware, on_one_core, show, timed
 
 import torchbm as tb
 from torchbm.integrations.dimod import to_bqm, to_polynomial
-from torchbm.simulation.annealing import SimulatedAnnealing
+from torchbm.simulation.simulated_annealing import SimulatedAnnealing
 
 SECONDS = 2.0  # for each length of each peer
 Reads = Callable[[int, int, int], np.ndarray]  # the energies of so many reads, sweeps and seed

@@ -26,7 +26,7 @@ from torchbm.nn.exact import exact_weights, transform, verify
 from torchbm.results.curve import Curve
 from torchbm.results.minimum import Minimum
 from torchbm.results.run import Run
-from torchbm.simulation.averaging import sample_disorder
+from torchbm.simulation.disorder import sample_disorder
 from torchbm.simulation.minimizing import minimize
 from torchbm.simulation.sampling import sample
 from torchbm.simulation.scanning import scan

@@ -8,7 +8,7 @@ from scipy.special import log_expit, log_softmax, logsumexp
 from truth import BOUND
 
 import torchbm as tb
-from torchbm.inference.annealed import AnnealedSampling
+from torchbm.inference.ais import AnnealedSampling
 
 TERMS = truth.random_terms(7, [0, 1, 2, 2, 3, 3, 4], 1)
 

@@ -231,7 +231,7 @@ def test_compare_says_what_is_out_of_reach(monkeypatch):
     rbm.weight.data *= 2
     whole = tb.compare(rbm, h, 0.2)
     monkeypatch.setattr("torchbm.learning.comparison._ALL_TRIPLES", 10)
-    monkeypatch.setattr("torchbm.inference.annealed._WIDEST_BRACKET", 0)
+    monkeypatch.setattr("torchbm.inference.ais._WIDEST_BRACKET", 0)
     monkeypatch.setattr("torchbm.statistics.bridge._LEAST_OVERLAP", 1e9)
     found = tb.compare(rbm, h, 0.2)
     own = whole.couplings[3].true != 0

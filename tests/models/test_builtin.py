@@ -2,7 +2,7 @@ import numpy as np
 from cases import relations
 
 from torchbm import models
-from torchbm.simulation.annealing import satisfying_states
+from torchbm.simulation.simulated_annealing import satisfying_states
 
 
 def test_new_models():

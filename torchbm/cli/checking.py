@@ -15,7 +15,7 @@ from torchbm import models
 from torchbm.backends.choice import engine_type
 from torchbm.backends.self_check import passes
 from torchbm.base import checks
-from torchbm.base.tables import table
+from torchbm.base.formatting import table
 from torchbm.base.version import versions
 from torchbm.cli.output import Output
 from torchbm.models.hamiltonian import Hamiltonian

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchbm.base import checks
 from torchbm.base.files import atomic_write
-from torchbm.base.tables import as_text, write_table
+from torchbm.base.formatting import as_text, write_table
 from torchbm.cli.folders import run_folder
 from torchbm.cli.output import Output
 from torchbm.cli.samples import given_samples

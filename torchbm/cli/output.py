@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchbm.base.tables import as_text, write_table
+from torchbm.base.formatting import as_text, write_table
 from torchbm.results.run import Run, table_of
 from torchbm.statistics.estimates import Estimate
 

@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchbm.base.files import atomic_write, new_directory
-from torchbm.base.tables import table
+from torchbm.base.formatting import table
 from torchbm.cli.folders import now, resume_hint, run_folder
 from torchbm.cli.messages import INTERRUPTED, tell
 from torchbm.cli.output import Output, state_of, write_state

@@ -12,7 +12,7 @@ from torch.nn.functional import logsigmoid
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
-from torchbm.inference.annealed import AnnealedSampling
+from torchbm.inference.ais import AnnealedSampling
 from torchbm.inference.effective import effective_hamiltonian, has_small_degree, in_double
 from torchbm.inference.partition import (
     annealed_log_partition,

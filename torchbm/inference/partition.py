@@ -8,7 +8,7 @@ import torch
 
 from torchbm.base import checks
 from torchbm.base.arguments import Data, Device
-from torchbm.inference.annealed import AnnealedSampling
+from torchbm.inference.ais import AnnealedSampling
 from torchbm.inference.effective import (
     effective_hamiltonian,
     finite,

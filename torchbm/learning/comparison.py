@@ -13,8 +13,8 @@ from torch import Tensor
 from torchbm.base import checks
 from torchbm.base.arguments import Data
 from torchbm.base.figures import new_figure
-from torchbm.base.tables import table
-from torchbm.inference.annealed import AnnealedSampling
+from torchbm.base.formatting import table
+from torchbm.inference.ais import AnnealedSampling
 from torchbm.inference.effective import (
     effective_hamiltonian,
     has_small_degree,

@@ -16,7 +16,7 @@ from tqdm import tqdm
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
 from torchbm.io.storage import load
-from torchbm.learning import health
+from torchbm.learning import diagnostics
 from torchbm.learning.couplings import fit_couplings
 from torchbm.learning.gradient import chosen_method
 from torchbm.learning.optimizer import start_from_terms
@@ -140,7 +140,7 @@ def fit(
                 trainer.resume(stored)
             machine.labels, machine.one_hot = labels, rows.one_hot
             problem = _complete(trainer, callback, path, seconds, progress)
-    health.warn(problem)
+    diagnostics.warn(problem)
     return machine
 
 
@@ -208,7 +208,7 @@ def _complete(
         if path is not None:
             trainer.save(path, overwrite=True)
     if stopped:
-        return health.diagnose(trainer.machine, trainer.data, trainer.settings.learning_rate)
+        return diagnostics.diagnose(trainer.machine, trainer.data, trainer.settings.learning_rate)
     problem = trainer.finish()
     if path is not None:
         trainer.save(path, overwrite=True)

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torchbm.base import checks
-from torchbm.inference.annealed import Annealed, AnnealedSampling
+from torchbm.inference.ais import Annealed, AnnealedSampling
 from torchbm.inference.clusters import Clusters
-from torchbm.learning.health import score
+from torchbm.learning.diagnostics import score
 from torchbm.learning.quasi_newton import Coordinates, is_plain_rbm, l_bfgs
 from torchbm.mapping.identities import log_2cosh
 from torchbm.nn import Machine

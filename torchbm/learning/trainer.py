@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchbm.io.storage import save
-from torchbm.learning import health
+from torchbm.learning import diagnostics
 from torchbm.learning.data import Batches
 from torchbm.learning.gradient import MAX_EXACT_SPINS, Gradient, visible_bits
 from torchbm.learning.modes import ClusterShares
@@ -38,7 +38,7 @@ CHECK_EVERY = 100  # updates between looks at the weights, and between new ladde
 _SCORES = 10  # rows of the history, besides the first
 _PENALISED = 0.7  # the share of the updates before pruning
 _PRUNED_BELOW = 0.05
-_CROSSING, _STUCK = 0.7, 0.15  # what `health.moved` gives between two looks, and in half a fit
+_CROSSING, _STUCK = 0.7, 0.15  # what `diagnostics.moved` gives between two looks, and in half a fit
 _CHECKED = 0.03  # the share of a fit's work that each of the two last checks may take
 _KEPT = "trainer/"
 _SPLITS = (0.25, 0.4, 0.55, 0.7)  # when emptied units are put to use again, as shares of those
@@ -68,7 +68,7 @@ class Trainer:
                 ours.requires_grad_(theirs.requires_grad)
         self._exact = settings.method == "exact"
         self._rows = {
-            name: health.scored_rows(machine, rows)
+            name: diagnostics.scored_rows(machine, rows)
             for name, rows in (("training", data), ("validation", validation))
             if rows is not None
         }
@@ -84,7 +84,7 @@ class Trainer:
         )
         self._batches = Batches(data, settings.batch_size, settings.seed)
         self.gradient.start_at(Batches(data, settings.chains, settings.seed + 1)[0])
-        self._axes = health.main_axes(data.spins[data.resampled(512)])
+        self._axes = diagnostics.main_axes(data.spins[data.resampled(512)])
         # What a checkpoint keeps besides the optimiser: the chains at the last look and halfway,
         # and the weights that did best on the validation rows.
         self._kept: dict[str, Tensor] = {}
@@ -134,9 +134,13 @@ class Trainer:
     def check(self) -> None:
         """Add a row to the history."""
         self.gradient.check_stable()
-        log_z = health.exact_log_z(self.working) if self._exact else None
-        row = {name: health.score(self.working, rows, log_z) for name, rows in self._rows.items()}
-        row["saturated_share"] = health.saturated_share(self.working, self._rows["training"].spins)
+        log_z = diagnostics.exact_log_z(self.working) if self._exact else None
+        row = {
+            name: diagnostics.score(self.working, rows, log_z) for name, rows in self._rows.items()
+        }
+        row["saturated_share"] = diagnostics.saturated_share(
+            self.working, self._rows["training"].spins
+        )
         pruned = not self.settings.sparsity or self.done > _PENALISED * self.settings.updates
         if pruned and row.get("validation", -math.inf) > self._kept.get("score", -math.inf):
             self._kept["score"] = torch.tensor(row["validation"], dtype=torch.float64)
@@ -171,7 +175,7 @@ class Trainer:
             parameter.copy_(self._kept[name])
         rows = len(data) if self._optimizer is None else settings.batch_size
         swept = self.done * (rows + settings.chains * (0.5 + self.gradient.sweeps))
-        log_z = Estimate(health.exact_log_z(machine), 0.0) if self._exact else None
+        log_z = Estimate(diagnostics.exact_log_z(machine), 0.0) if self._exact else None
         problem = ""
         if machine.edges is not None:
             problem = self._diagnose_chains()
@@ -184,8 +188,8 @@ class Trainer:
             problem = shares.problem() and f"{shares.problem()}. {self._advice_on_modes()}"
         self.copy_to_machine()
         work = _CHECKED * (self.done * 5e5 + swept * machine.weight.numel() / 15)
-        problem = health.diagnose(machine, data, settings.learning_rate, problem)
-        return problem or health.diagnose_terms(machine, data, self._validation, log_z, work)
+        problem = diagnostics.diagnose(machine, data, settings.learning_rate, problem)
+        return problem or diagnostics.diagnose_terms(machine, data, self._validation, log_z, work)
 
     def _watch_chains(self) -> None:
         """Double the sweeps of an update while the chains are slow to cross between modes."""
@@ -195,7 +199,7 @@ class Trainer:
         earlier, self._kept["chains"] = self._kept.get("chains"), gradient.state.visible
         if (
             earlier is not None
-            and health.moved(self._axes, earlier, self._kept["chains"]) < _CROSSING
+            and diagnostics.moved(self._axes, earlier, self._kept["chains"]) < _CROSSING
         ):
             gradient.sweeps = min(2 * gradient.sweeps, self.settings.most_sweeps)
             self._kept["sweeps"] = torch.tensor(gradient.sweeps)
@@ -204,7 +208,9 @@ class Trainer:
         state, halfway = self.gradient.state, self._kept.get("halfway")
         if state is None or halfway is None or self.settings.method != "persistent":
             return ""
-        if not health.moved(self._axes, halfway, state.visible) < _STUCK * bool(self._axes.any()):
+        if not diagnostics.moved(self._axes, halfway, state.visible) < _STUCK * bool(
+            self._axes.any()
+        ):
             return ""
         return (
             "the chains stayed in their modes, so the machine may weigh the modes wrongly. "

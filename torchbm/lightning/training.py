@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
-from torchbm.learning import health
+from torchbm.learning import diagnostics
 from torchbm.learning.data import Batches
 from torchbm.learning.gradient import Gradient, chosen_method
 from torchbm.learning.optimizer import CentredAdam, checked_rate, start_from_data, usual_decay
@@ -204,20 +204,20 @@ class TrainingModule(Module):
 
     def validation_step(self, batch: Array, *_: Any) -> None:
         spins = self._checked(batch)
-        log_z = health.exact_log_z(self.machine) if self._exact else None
-        value = health.score(self.machine, self._rows(spins), log_z)
+        log_z = diagnostics.exact_log_z(self.machine) if self._exact else None
+        value = diagnostics.score(self.machine, self._rows(spins), log_z)
         name = "log_likelihood" if self._exact else "pseudo_log_likelihood"
         values = {
             f"validation/{name}": value,
             "validation/loss": -value,
-            "validation/saturated_share": health.saturated_share(self.machine, spins),
+            "validation/saturated_share": diagnostics.saturated_share(self.machine, spins),
         }
         self.log_dict(values, batch_size=len(spins), sync_dist=self.trainer.world_size > 1)
 
     def on_fit_end(self) -> None:
         data = self.data or getattr(self, "_last", None)
         if data is not None and self.trainer.is_global_zero:
-            health.warn(health.diagnose(self.machine, data, self.learning_rate))
+            diagnostics.warn(diagnostics.diagnose(self.machine, data, self.learning_rate))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         arguments = {**self._arguments}

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torchbm.base.tables import write_table
+from torchbm.base.formatting import write_table
 from torchbm.paper import figures, studies
 
 

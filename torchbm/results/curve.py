@@ -13,7 +13,7 @@ import numpy as np
 
 from torchbm.base import checks
 from torchbm.base.figures import new_figure
-from torchbm.base.tables import table, write_table
+from torchbm.base.formatting import table, write_table
 from torchbm.mapping.scales import EPSILON
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.results.run import Run

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, overload
 import numpy as np
 from torch import Tensor
 
-from torchbm.base.tables import table
+from torchbm.base.formatting import table
 from torchbm.samplers import State
 from torchbm.samplers.core.subject import Model
 from torchbm.statistics.blocks import Blocks

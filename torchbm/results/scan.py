@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from torchbm.base.figures import new_figure
-from torchbm.base.tables import table, write_table
+from torchbm.base.formatting import table, write_table
 from torchbm.results.plots import draw_by_size
 from torchbm.statistics.estimates import Estimate
 from torchbm.statistics.scaling import BinderFit, fit_binder

@@ -16,7 +16,7 @@ from torchbm.base.version import versions
 from torchbm.io.storage import fingerprint
 from torchbm.models.disorder import Disorder
 from torchbm.observables import Asked, resolve
-from torchbm.results.averaging import average_samples
+from torchbm.results.disorder import average_samples
 from torchbm.results.run import Progress, Run
 from torchbm.results.summary import Summarizer
 from torchbm.samplers import Sampler

@@ -16,8 +16,8 @@ from torchbm.mapping.scales import clipped, rounding_of, split_exactly
 from torchbm.models.hamiltonian import Hamiltonian, energy_of
 from torchbm.samplers.core.constraints import Constraints
 from torchbm.samplers.single_site import local_sampler
-from torchbm.simulation.annealing import SimulatedAnnealing, satisfying_states
 from torchbm.simulation.local_search import Tabu, merged
+from torchbm.simulation.simulated_annealing import SimulatedAnnealing, satisfying_states
 
 _FIRST_SWEEPS = 16
 _EASY = 0.1  # with this share of the anneals reaching the best energy, they are long enough

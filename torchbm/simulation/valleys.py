@@ -12,7 +12,7 @@ from torchbm.base.deadlines import out_of_time
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.samplers import Sampler
 from torchbm.samplers.single_site import local_sampler
-from torchbm.simulation.annealing import SimulatedAnnealing, satisfying_states
+from torchbm.simulation.simulated_annealing import SimulatedAnnealing, satisfying_states
 
 _CHAINS, _SWEEPS = 16, 100
 _MOST_SOLVED_SPINS = 2**17

@@ -11,17 +11,17 @@ from tqdm import tqdm
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data, Device
 from torchbm.base.catalogue import AIMS
-from torchbm.inference.annealed import AnnealedSampling
+from torchbm.inference.ais import AnnealedSampling
 from torchbm.inference.partition import annealed_log_partition, log_partition
 from torchbm.learning.couplings import EXACT_BY_DEFAULT, can_enumerate, too_few, undetermined
 from torchbm.learning.discovery import diagnostics
 from torchbm.learning.discovery.all_pairs import best_pairs
+from torchbm.learning.discovery.collinearity import linear_rules
 from torchbm.learning.discovery.newton import Fit, newton
 from torchbm.learning.discovery.objectives import ExactLikelihood, PseudoLikelihood, Sample, Sets
 from torchbm.learning.discovery.prediction import best_predictor
 from torchbm.learning.discovery.refinement import Refinement
 from torchbm.learning.discovery.result import Discovery
-from torchbm.learning.discovery.rules import linear_rules
 from torchbm.learning.discovery.search import Search, check_search
 from torchbm.learning.discovery.selection import FALSE_ALARMS
 from torchbm.learning.discovery.table_objectives import BySites, TableLikelihood, TableSample

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchbm.base.arrays import starts
 from torchbm.base.threads import thread_map
+from torchbm.learning.discovery.autocorrelation import serial_blocks
 from torchbm.learning.discovery.conditionals import RUN, row_scores, site_sums
-from torchbm.learning.discovery.serial import serial_blocks
 from torchbm.mapping.walsh import walsh_transform
 from torchbm.models.hamiltonian import Hamiltonian, products
 from torchbm.models.terms import Terms

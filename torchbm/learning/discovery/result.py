@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchbm.base.figures import new_figure
-from torchbm.base.tables import table
+from torchbm.base.formatting import table
 from torchbm.learning.discovery.objectives import Sets
 from torchbm.nn import IsingModule
 from torchbm.results.plots import draw_terms
