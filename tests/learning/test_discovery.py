@@ -220,11 +220,11 @@ def test_the_pseudo_likelihoods_derivatives_against_autograd():
         return counts @ torch.nn.functional.softplus(-2 * (features * couplings) @ members).sum(1)
 
     objective = PseudoLikelihood(list(terms), Sample(observations(spins, None, weights=counts)))
-    value, gradient = objective.slope(values)
+    value, gradient = objective.value_and_grad(values)
     assert value == pytest.approx(float(loss(values)), rel=1e-5)
     torch.testing.assert_close(gradient, torch.func.grad(loss)(values), rtol=1e-4, atol=1e-2)
     expected = torch.autograd.functional.hessian(loss, values)
-    torch.testing.assert_close(objective.curvature(values), expected, rtol=1e-4, atol=1e-2)
+    torch.testing.assert_close(objective.hessian(values), expected, rtol=1e-4, atol=1e-2)
 
 
 @pytest.mark.parametrize("kind", [lambda h: h, tb.IsingModule, lambda h: tb.transform(h, 1.0)])

@@ -53,7 +53,7 @@ def pairwise_subsets(terms: Terms, free: np.ndarray) -> list[np.ndarray]:
     classes = colour_classes(terms, free)
     site_start, site_terms = terms.by_site()
     subsets: list[np.ndarray] = []
-    covered = np.zeros(terms.n_sites, np.int64)
+    covered = np.zeros(terms.n_spins, np.int64)
     for first, sites in enumerate(classes):
         if (covered[sites] >= 2).all():
             continue

@@ -33,7 +33,7 @@ def parity_move(terms: Terms, free: np.ndarray, most_unknowns: int) -> Parity:
     chosen = np.flatnonzero(counts)
     members = Terms(len(sites), starts(counts[chosen]), (np.cumsum(free) - 1)[terms.sites[used]])
     bonds = build_sums(terms, len(chosen), np.arange(len(chosen)), chosen)
-    return Parity(terms.n_sites, sites.astype(np.int32), bonds, members, most_unknowns)
+    return Parity(terms.n_spins, sites.astype(np.int32), bonds, members, most_unknowns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,11 +89,11 @@ def houdayer_move(terms: Terms, free: np.ndarray) -> Houdayer:
     from scipy.sparse import csr_array
 
     members = parity_move(terms, free, 0).members
-    shape = (len(members), members.n_sites)
+    shape = (len(members), members.n_spins)
     incidence = csr_array((np.ones(len(members.sites), bool), members.sites, members.start), shape)
     graph = (incidence.T @ incidence).tocsr()
     return Houdayer(
-        terms.n_sites,
+        terms.n_spins,
         np.flatnonzero(free),
         graph.indptr.astype(np.int64),
         graph.indices.astype(np.int64),

@@ -146,7 +146,7 @@ def local_move(
 ) -> Local:
     """Update each block of sites in turn. With `acts_on`, term t is felt by that site alone."""
     sites = np.concatenate([np.zeros(0, np.int64), *blocks])
-    row_of = np.full(terms.n_sites, -1)
+    row_of = np.full(terms.n_spins, -1)
     row_of[sites] = np.arange(len(sites))
     used = row_of[terms.sites] >= 0
     if acts_on is not None:
@@ -154,7 +154,7 @@ def local_move(
     site = terms.sites[used].astype(np.int32)
     fields = build_sums(terms, len(sites), row_of[site], terms.term_of[used], omit=site)
     sizes = np.array([len(block) for block in blocks if len(block)], np.int64)
-    return Local(terms.n_sites, sites.astype(np.int32), starts(sizes), fields, metropolis)
+    return Local(terms.n_spins, sites.astype(np.int32), starts(sizes), fields, metropolis)
 
 
 def categorical_move(terms: Terms, one_hot: OneHot, blocks: Sequence[np.ndarray]) -> Categorical:
@@ -163,7 +163,7 @@ def categorical_move(terms: Terms, one_hot: OneHot, blocks: Sequence[np.ndarray]
     rows = local_move(terms, [one_hot.spins_of(sites)])
     sizes = np.array([len(block) for block in blocks if len(block)], np.int64)
     groups = starts(one_hot.states[sites])
-    return Categorical(terms.n_sites, rows.sites, groups, starts(sizes), rows.fields)
+    return Categorical(terms.n_spins, rows.sites, groups, starts(sizes), rows.fields)
 
 
 def cluster_move(terms: Terms, free: np.ndarray, ghost: bool = False) -> Cluster:
@@ -180,7 +180,7 @@ def cluster_move(terms: Terms, free: np.ndarray, ghost: bool = False) -> Cluster
     pairs = site[n_free == 2].reshape(-1, 2)
     pair_terms = term[n_free == 2][::2]
     sites = np.concatenate([[UP], _neighbours_together(pairs, free)])
-    node_of = np.zeros(terms.n_sites, np.int64)
+    node_of = np.zeros(terms.n_spins, np.int64)
     node_of[sites[1:]] = np.arange(1, len(sites))
     ends, singles, single_terms = node_of[pairs], node_of[site[n_free == 1]], term[n_free == 1]
     if ghost:
@@ -190,7 +190,7 @@ def cluster_move(terms: Terms, free: np.ndarray, ghost: bool = False) -> Cluster
     n_nodes = len(sites)
     keys, edge = np.unique(ends.max(axis=1) * n_nodes + ends.min(axis=1), return_inverse=True)
     return Cluster(
-        n_sites=terms.n_sites,
+        n_sites=terms.n_spins,
         sites=sites.astype(np.int32),
         edge_start=starts(np.bincount(keys // n_nodes, minlength=n_nodes)).astype(np.int32),
         lower=(keys % n_nodes).astype(np.int32),
@@ -210,7 +210,7 @@ def exchange_move(
     are `weighted` by the fields, it may change those.
     """
     move = cluster_move(terms, free)
-    node_of = np.zeros(terms.n_sites + 1, np.int32)
+    node_of = np.zeros(terms.n_spins + 1, np.int32)
     node_of[move.sites] = np.arange(len(move.sites))
     anchor, nothing = ((0, 0), (1, 0)), np.zeros(0, np.int64)
     return replace(

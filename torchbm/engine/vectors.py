@@ -44,7 +44,7 @@ class VectorEngine:
             coupling_tables,
             device,
         )
-        self.n_spins = embedding.terms.n_sites
+        self.n_spins = embedding.terms.n_spins
         self.ticks = 1 + len(moves)
         self.signs = backend(moves, self.n_spins, device)
         self._groups = [[torch.from_numpy(x).to(device) for x in own] for own in embedding.groups]

@@ -172,8 +172,8 @@ class AnnealedSampling:
                 arrived = forward.log_weights[ends == cluster]
                 parts[cluster] = arrived.logsumexp(0) - math.log(self.chains)
         shares = parts.softmax(0)
-        of_chances = forward.error_of((shares / arrivals)[ends])
-        return Estimate(float(parts.logsumexp(0)), math.hypot((shares * errors).norm(), of_chances))
+        of_probs = forward.error_of((shares / arrivals)[ends])
+        return Estimate(float(parts.logsumexp(0)), math.hypot((shares * errors).norm(), of_probs))
 
     def _annealer(self, machine: Machine, clusters: Clusters | None) -> tuple[Gibbs, LayerAnnealer]:
         sampler = self._gibbs(machine)

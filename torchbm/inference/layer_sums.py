@@ -42,15 +42,15 @@ def layer_sums(weight: np.ndarray, small_bias: np.ndarray, wide_bias: np.ndarray
     parts = [slice(at * len(first) // count, (at + 1) * len(first) // count) for at in range(count)]
     mapping = thread_map if count > 1 else map
     list(mapping(lambda own: _add_logs(outer[own], across, ends, logs[own]), parts))
-    chances = np.exp(logs - (top := logs.max()))
-    chances /= (total := chances.sum())
+    probs = np.exp(logs - (top := logs.max()))
+    probs /= (total := probs.sum())
     by_first = np.zeros_like(outer)
-    ups = mapping(lambda own: _chances_up(outer[own], inner, chances[own], by_first[own]), parts)
-    by_second = 2 * sum(ups) - chances.sum(0)[:, None]
-    by_first = 2 * by_first - chances.sum(1)[:, None]
+    ups = mapping(lambda own: _probs_up(outer[own], inner, probs[own], by_first[own]), parts)
+    by_second = 2 * sum(ups) - probs.sum(0)[:, None]
+    by_first = 2 * by_first - probs.sum(1)[:, None]
     return LayerSums(
         float(top + np.log(total)),
-        np.concatenate([chances.sum(1) @ first, chances.sum(0) @ second]),
+        np.concatenate([probs.sum(1) @ first, probs.sum(0) @ second]),
         by_first.sum(0),
         np.concatenate([first.T @ by_first, second.T @ by_second]),
     )
@@ -62,12 +62,12 @@ def _without_tables(weight: np.ndarray, small_bias: np.ndarray, wide_bias: np.nd
     parts = np.array_split(states, 1 + len(states) * len(wide_bias) // 2**22)
     fields = (part @ weight + wide_bias for part in parts)
     logs = states @ small_bias + np.concatenate([np.logaddexp(x, -x).sum(1) for x in fields])
-    chances = np.exp(logs - (log_z := np.logaddexp.reduce(logs)))
+    probs = np.exp(logs - (log_z := np.logaddexp.reduce(logs)))
     sums = sum(
         np.column_stack([own, own[:, None] * part]).T @ np.tanh(part @ weight + wide_bias)
-        for part, own in zip(parts, np.array_split(chances, len(parts)), strict=True)
+        for part, own in zip(parts, np.array_split(probs, len(parts)), strict=True)
     )
-    return LayerSums(float(log_z), chances @ states, np.asarray(sums)[0], np.asarray(sums)[1:])
+    return LayerSums(float(log_z), probs @ states, np.asarray(sums)[0], np.asarray(sums)[1:])
 
 
 def _states(count: int) -> np.ndarray:
@@ -91,15 +91,15 @@ def _add_logs(outer: np.ndarray, across: np.ndarray, ends: np.ndarray, logs: np.
 
 
 @compiled_for_threads
-def _chances_up(
-    outer: np.ndarray, inner: np.ndarray, chances: np.ndarray, by_first: np.ndarray
+def _probs_up(
+    outer: np.ndarray, inner: np.ndarray, probs: np.ndarray, by_first: np.ndarray
 ) -> np.ndarray:
     """The joint chance that a wide unit is up, by the state of each half. Returns the second."""
     by_second = np.zeros_like(inner)
     for second in range(len(inner)):
         theirs, row = by_second[second], inner[second]
         for first in range(len(outer)):
-            chance = chances[first, second]
+            chance = probs[first, second]
             if chance > _NEGLIGIBLE:
                 ours, factors = by_first[first], outer[first]
                 for unit in range(len(row)):

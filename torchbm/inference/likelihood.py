@@ -154,8 +154,8 @@ def _costs_by_values(machine: Machine, one_hot: OneHot, spins: Tensor) -> Tensor
     for weights, field in zip(weight.T, machine.hidden_field(spins).T, strict=True):
         rises = weights.exp()
         ratio = rises / rises.take(up)
-        chances = torch.sigmoid(2 * torch.stack([field, -field]))[..., None]
-        costs -= (ratio * chances[0]).addcdiv_(chances[1], ratio).log_()
+        probs = torch.sigmoid(2 * torch.stack([field, -field]))[..., None]
+        costs -= (ratio * probs[0]).addcdiv_(probs[1], ratio).log_()
     return costs
 
 

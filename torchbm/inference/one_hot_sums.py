@@ -40,13 +40,13 @@ def one_hot_sums(
     for first, second in parts:
         total += (first @ second.mT).log_().sum(0)
     log_z = float(total.logsumexp((0, 1)))
-    chances = (total - log_z).exp_()
+    probs = (total - log_z).exp_()
     for first, second in parts if means else ():
-        ratios = (first @ second.mT).reciprocal_().mul_(chances)
+        ratios = (first @ second.mT).reciprocal_().mul_(probs)
         by_first, by_second = ratios @ second, ratios.mT @ first
         first *= by_first  # now the joint chance of each value and each state of that half
         second *= by_second
-    shares = chances.sum(1), chances.sum(0)
+    shares = probs.sum(1), probs.sum(0)
     joint = [
         2 * one_hot.unpadded(table.transpose(0, 1)) - own[:, None]
         for table, own in zip(tables, shares, strict=True)
@@ -61,8 +61,8 @@ def _over_visible(one_hot: OneHot, weight: Tensor, visible: Tensor, hidden: Tens
     log_z = float(torch.cat(logs).logsumexp(0))
     sums = [torch.zeros_like(own) for own in (weight, visible, hidden)]
     for states, own in zip(parts, logs, strict=True):
-        chances, spins = (own - log_z).exp(), states.double()
-        units = (spins @ weight + hidden).tanh() * chances[:, None]
-        for total, more in zip(sums, (spins.T @ units, chances @ spins, units.sum(0)), strict=True):
+        probs, spins = (own - log_z).exp(), states.double()
+        units = (spins @ weight + hidden).tanh() * probs[:, None]
+        for total, more in zip(sums, (spins.T @ units, probs @ spins, units.sum(0)), strict=True):
             total += more
     return log_z, sums[0], sums[1], sums[2]

@@ -32,7 +32,7 @@ from torchbm.nn.history import History
 from torchbm.nn.observations import Observations
 
 METHODS = ("auto", "pseudo", "exact", "persistent")
-MAX_TERMS = 20_000  # the curvature is a dense matrix
+MAX_TERMS = 20_000  # the Hessian is a dense matrix
 EXACT_BY_DEFAULT = 16  # spins
 _FALSE_ALARMS = 0.01  # the chance that "auto" keeps any false term
 _ROUNDS = 30
@@ -83,8 +83,8 @@ def fit_couplings(
             fit = solve(kind(sets, sample), torch.zeros(len(sets), dtype=torch.float64))
         if sparsity and sparsity != "auto":
             follow.write(module.errors, sets, fit.errors)
-            curvature = with_prior(fit.objective.curvature(fit.couplings)) / data.n_samples
-            kept = _lasso(curvature, fit.couplings, float(sparsity)).nonzero()[:, 0]
+            hessian = with_prior(fit.objective.hessian(fit.couplings)) / data.n_samples
+            kept = _lasso(hessian, fit.couplings, float(sparsity)).nonzero()[:, 0]
             fit = solve(kind([sets[at] for at in kept], sample), fit.couplings[kept])
         fit, unfinished = _finished(fit, method, most, follow, drawing)
         module.couplings.zero_()
@@ -226,12 +226,12 @@ class _StepCallback:
             raise _Stopped
 
 
-def _lasso(curvature: Tensor, best: Tensor, strength: float) -> Tensor:
+def _lasso(hessian: Tensor, best: Tensor, strength: float) -> Tensor:
     """The minimum of the quadratic about `best` plus an L1 penalty, by accelerated shrinking."""
-    rate = 1 / float(curvature.abs().sum(1).max())
+    rate = 1 / float(hessian.abs().sum(1).max())
     values = ahead = best
     for step in range(2000):
-        moved = ahead - rate * (curvature @ (ahead - best))
+        moved = ahead - rate * (hessian @ (ahead - best))
         new = moved - moved.clamp(-rate * strength, rate * strength)
         if float((new - ahead).abs().max()) < 1e-4 * rate * strength:
             break

@@ -100,19 +100,19 @@ def _improve(machine: Machine, data: Observations, annealed: Annealed, most: flo
     spins = torch.cat([data.spins.to(machine.weight), annealed.spins.to(machine.weight)])
     shares, log_weights = (x.to(spins.device) for x in (data.counts, annealed.log_weights))
 
-    def log_chances() -> Tensor:
+    def log_probs() -> Tensor:
         return (
             log_2cosh(machine.hidden_field(spins)).sum(1) + spins @ machine.visible_bias
         ).double()
 
-    before = log_chances().detach()
+    before = log_probs().detach()
     tried: list[tuple[float, np.ndarray]] = []
 
     def objective(variables: np.ndarray) -> tuple[float, np.ndarray]:
         coordinates.assign(_SCALE * variables)
         machine.zero_grad()
         with torch.enable_grad():
-            of_data, of_samples = (log_chances() - before).split([len(data), len(log_weights)])
+            of_data, of_samples = (log_probs() - before).split([len(data), len(log_weights)])
             halves = (log_weights + of_samples).view(-1, 2).logsumexp(0)
             losses = halves - shares @ of_data / data.n_samples
             losses[0].backward()

@@ -59,7 +59,7 @@ class Elimination:
         one_hot: OneHot | None = None,
     ) -> Elimination | None:
         """The cheapest order found by the `deadline`, or None if its tables exceed `most_work`."""
-        size, given = terms.n_sites, terms
+        size, given = terms.n_spins, terms
         if one_hot:
             size, free = one_hot.n_sites, None if free is None else free[one_hot.start[:-1]]
             terms = site_sets(terms, one_hot) if size <= MAX_ELIMINATED else terms
@@ -119,7 +119,7 @@ class Elimination:
     @cached_property
     def states(self) -> list[int]:
         """Each site's number of values."""
-        return self.one_hot.states.tolist() if self.one_hot else [2] * self.terms.n_sites
+        return self.one_hot.states.tolist() if self.one_hot else [2] * self.terms.n_spins
 
     def scopes(self) -> list[list[int]]:
         """For each site in `order`, its neighbours at the time when it is eliminated."""

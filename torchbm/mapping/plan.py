@@ -62,7 +62,7 @@ class Plan:
                 "virtual_coupling is in units of the three-spin coupling and must exceed 1, "
                 f"not {virtual_coupling}"
             )
-        self.decorate, self.n_visible = decorate, terms.n_sites
+        self.decorate, self.n_visible = decorate, terms.n_spins
         self._groups = {sites.shape[1]: (chosen, sites) for chosen, sites in terms.by_order()}
         self._splits: dict[int, Split] = {}
         self.n_deep = 0

@@ -35,11 +35,11 @@ def clipped(terms: Terms, couplings: np.ndarray, free: np.ndarray) -> np.ndarray
     floor = np.quantile(sizes[sizes > 0], 0.1) if sizes.any() else 0.0
     site, term = (own[free[terms.sites]] for own in (terms.sites, terms.term_of))
     for _ in range(_ROUNDS if sizes.max(initial=0) > 30 * floor else 0):
-        largest = np.zeros(terms.n_sites)
+        largest = np.zeros(terms.n_spins)
         np.maximum.at(largest, site, sizes[term])
         leads = sizes[term] == largest[site]
-        tied = (np.bincount(site, leads, terms.n_sites) - 1) * largest
-        others = tied + np.bincount(site, sizes[term] * ~leads, terms.n_sites)
+        tied = (np.bincount(site, leads, terms.n_spins) - 1) * largest
+        others = tied + np.bincount(site, sizes[term] * ~leads, terms.n_spins)
         enough = np.maximum(1.0625 * others, floor)[site]
         if not (shrinks := leads & (sizes[term] > 4 * enough)).any():
             break

@@ -30,7 +30,7 @@ class StarSquare:
 
     def __init__(self, terms: Terms) -> None:
         self._groups = terms.by_order()
-        self.n_visible = terms.n_sites
+        self.n_visible = terms.n_spins
         self.n_hidden = sum(len(sites) * ((sites.shape[1] - 1) // 2) for _, sites in self._groups)
         self.n_sites = self.n_visible + self.n_hidden
         self.pieces: list[Piece] = []

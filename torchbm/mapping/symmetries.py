@@ -41,7 +41,7 @@ class SignedPermutation(NamedTuple):
             moved = np.sort(self.image[sites], axis=1)
             signs = 1 - 2 * (self.negated[sites].sum(axis=1) % 2)
             rows = np.concatenate([np.sort(sites, axis=1), moved])
-            keys = np.ravel_multi_index(tuple(rows.T), [terms.n_sites] * sites.shape[1])
+            keys = np.ravel_multi_index(tuple(rows.T), [terms.n_spins] * sites.shape[1])
             distinct, slot = np.unique(keys, return_inverse=True)
             change = np.zeros((len(distinct), table.shape[1]))
             np.add.at(

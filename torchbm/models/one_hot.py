@@ -150,7 +150,7 @@ class OneHot(Encoding):
 
     def on_sites(self, terms: Terms) -> Terms:
         """`terms` with each spin's site in its place. Further units count on from the sites."""
-        others = self.n_sites + np.arange(terms.n_sites - self.n_spins)
+        others = self.n_sites + np.arange(terms.n_spins - self.n_spins)
         site_of = np.concatenate([self.site_of, others])
         return Terms(self.n_sites + len(others), terms.start, site_of[terms.sites])
 
@@ -158,7 +158,7 @@ class OneHot(Encoding):
         """With a term of zero on each site's spins, so that no connected set splits a site."""
         start = np.concatenate([terms.start, terms.start[-1] + self.start[1:]])
         sites = np.concatenate([terms.sites, np.arange(self.n_spins)])
-        return Terms(terms.n_sites, start, sites), np.pad(couplings, (0, self.n_sites))
+        return Terms(terms.n_spins, start, sites), np.pad(couplings, (0, self.n_sites))
 
     def all_states(self, first: int = 0, stop: int | None = None) -> Tensor:
         """The spins of the states `first:stop`, with the last site changing fastest."""
@@ -194,12 +194,12 @@ class OneHot(Encoding):
         scale = (states / (states - 1).clamp(min=1)).sqrt()
         return self.padded(((spins + 1) / 2 - 1 / states) * scale, 0)
 
-    def log_chances(self, fields: Tensor) -> Tensor:
+    def log_probs(self, fields: Tensor) -> Tensor:
         """The log of each value's probability [..., n_spins]."""
         return self.unpadded(self.padded(2 * fields, -torch.inf).log_softmax(-1))
 
     def means(self, fields: Tensor) -> Tensor:
-        return 2 * self.log_chances(fields).exp() - 1
+        return 2 * self.log_probs(fields).exp() - 1
 
     def fields(self, means: Tensor) -> Tensor:
         logs = ((1 + means) / 2).log() / 2

@@ -152,7 +152,7 @@ class RBM(Machine):
     def visible_probabilities(self, hidden: Array, *, relaxed: bool = False) -> Tensor:
         """The chance [..., n_visible] that each visible spin is +1, given the hidden units."""
         field = self._field(self.visible_field, checks.ising_spins(hidden, self.n_hidden, relaxed))
-        return self.one_hot.log_chances(field).exp() if self.one_hot else torch.sigmoid(2 * field)
+        return self.one_hot.log_probs(field).exp() if self.one_hot else torch.sigmoid(2 * field)
 
     def sample_hidden(self, visible: Array, generator: torch.Generator | None = None) -> Tensor:
         """Hidden units of +1 and -1, drawn with PyTorch's generator."""
@@ -160,11 +160,11 @@ class RBM(Machine):
 
     def sample_visible(self, hidden: Array, generator: torch.Generator | None = None) -> Tensor:
         """Visible spins of +1 and -1, drawn with PyTorch's generator."""
-        chances = self.visible_probabilities(hidden).detach()
+        probs = self.visible_probabilities(hidden).detach()
         if self.one_hot is None:
-            return _drawn(chances, generator)
-        uniform = torch.rand(chances.shape, generator=generator, device=chances.device)
-        return self.one_hot.drawn(chances.log() / 2, uniform).to(chances)
+            return _drawn(probs, generator)
+        uniform = torch.rand(probs.shape, generator=generator, device=probs.device)
+        return self.one_hot.drawn(probs.log() / 2, uniform).to(probs)
 
     def reconstruct(self, visible: Array, *, relaxed: bool = False) -> Tensor:
         """The mean visible spins, between -1 and 1, given the mean hidden units of `visible`."""
@@ -204,5 +204,5 @@ def _single_layer_tensors(
     return tensors
 
 
-def _drawn(chances: Tensor, generator: torch.Generator | None) -> Tensor:
-    return 2 * torch.bernoulli(chances.detach(), generator=generator) - 1
+def _drawn(probs: Tensor, generator: torch.Generator | None) -> Tensor:
+    return 2 * torch.bernoulli(probs.detach(), generator=generator) - 1

@@ -111,9 +111,9 @@ class Curve:
     def histogram(self, beta: float) -> tuple[np.ndarray, np.ndarray]:
         """The energies per spin that were seen, in rising order, and their probabilities."""
         whole = self._densities[0]
-        chances = whole.canonical(self._checked(beta))[0]
+        probs = whole.canonical(self._checked(beta))[0]
         energy = whole.histogram.energy + whole.origin
-        return energy.reshape(2, -1).mean(0) / whole.n_spins, chances.reshape(2, -1).sum(0)
+        return energy.reshape(2, -1).mean(0) / whole.n_spins, probs.reshape(2, -1).sum(0)
 
     @cached_property
     def rows(self) -> list[dict[str, Any]]:

@@ -41,7 +41,7 @@ class Exact(IsingSampler):
             )
         sites, scopes, strides, shifts, sizes = [*zip(*_rows(found), strict=True)] or [()] * 5
         move = Lookup(
-            terms.n_sites,
+            terms.n_spins,
             np.array(sites, np.int64),
             starts(np.array([*map(len, scopes)], np.int64)),
             np.array([spin for own in scopes for spin in own], np.int64),

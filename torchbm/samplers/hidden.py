@@ -28,11 +28,11 @@ class HiddenSpace:
                 "the hidden layer alone is pairwise only with no deep spins (terms of at most "
                 "three spins) and no clamp; use 'swendsen-wang' on the whole"
             )
-        edges = mapped.terms.sites[mapped.terms.n_sites :].reshape(-1, 2) - [0, n_visible]
+        edges = mapped.terms.sites[mapped.terms.n_spins :].reshape(-1, 2) - [0, n_visible]
         self._layer = HiddenLayer(edges.T, n_visible, n_hidden)
         groups = [mapped.hidden[:, None], self._layer.pairs + n_visible]
-        self.terms = Terms.from_groups(mapped.terms.n_sites, groups)
-        self.free = np.arange(mapped.terms.n_sites) >= n_visible
+        self.terms = Terms.from_groups(mapped.terms.n_spins, groups)
+        self.free = np.arange(mapped.terms.n_spins) >= n_visible
 
     def coupling_tables(self, extended: Tensor) -> Tensor:
         """The table of `terms`, from that of the extended model."""

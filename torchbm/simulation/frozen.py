@@ -202,7 +202,7 @@ def _group_costs(
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    n_spins, size = terms.n_sites, terms.n_sites + len(terms)
+    n_spins, size = terms.n_spins, terms.n_spins + len(terms)
     site, term = (own[differ[terms.sites]] for own in (terms.sites, terms.term_of))
     graph = coo_array((np.ones(len(site), bool), (site, n_spins + term)), (size, size))
     group = connected_components(graph, directed=False)[1]

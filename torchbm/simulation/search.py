@@ -154,7 +154,7 @@ class Search:
             self._share = float(
                 np.clip(self._share * (4 if useful else 0.25), _LEAST_SHARE, _MOST_SHARE)
             )
-        if terms.n_sites >= _MERGE_FROM and len(terms.sites) <= 12 * terms.n_sites:
+        if terms.n_spins >= _MERGE_FROM and len(terms.sites) <= 12 * terms.n_spins:
             best = self.best
             self.offer(torch.from_numpy(merged(self.model, best.numpy(), states.numpy()))[None])
             hits *= best is self.best

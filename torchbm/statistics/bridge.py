@@ -26,8 +26,8 @@ def bridged_divergences(of_p: np.ndarray, of_q: np.ndarray) -> tuple[Estimate, E
     shift = brentq(imbalance, -high - 1, 1 - low, xtol=1e-13)
     ratios = of_p + shift, of_q + shift
     # The chance that a sample is of p, if the two sides are pooled in equal parts.
-    chances = [expit(ratio) for ratio in ratios]
-    overlaps = [estimate(chance * (1 - chance)) for chance in chances]
+    probs = [expit(ratio) for ratio in ratios]
+    overlaps = [estimate(chance * (1 - chance)) for chance in probs]
     for overlap, ratio in zip(overlaps, ratios, strict=True):
         if 4 * overlap.mean * ratio.size / np.fmax(1, 2 * overlap.tau) < _LEAST_OVERLAP:
             return None
@@ -39,7 +39,7 @@ def bridged_divergences(of_p: np.ndarray, of_q: np.ndarray) -> tuple[Estimate, E
         terms = [log * expit(log) - np.tanh(log / 2) for log in logs]
         slope = sign * sum((expit(log) * (1 + (log - 2) * expit(-log))).mean() for log in logs)
         # An error in the shift moves the result too.
-        sides = [estimate(t - slope * c / total) for t, c in zip(terms, chances, strict=True)]
+        sides = [estimate(t - slope * c / total) for t, c in zip(terms, probs, strict=True)]
         mean = sum(float(term.mean()) for term in terms)
         return Estimate(mean, math.hypot(*(side.error for side in sides)))
 

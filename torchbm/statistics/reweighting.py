@@ -144,8 +144,8 @@ class Density:
     def unresolved(self, beta: float) -> float:
         """beta times the spread of the energy within the bins that matter at `beta`."""
         lower, upper = self.histogram.energy.reshape(2, -1)
-        chances = self.canonical(beta)[0].reshape(2, -1).sum(0)
-        return beta * float(chances @ (upper - lower) ** 2) ** 0.5 / 2
+        probs = self.canonical(beta)[0].reshape(2, -1).sum(0)
+        return beta * float(probs @ (upper - lower) ** 2) ** 0.5 / 2
 
     def at(self, beta: float) -> dict[str, float]:
         (chance, log_z), n_spins = self.canonical(beta), self.n_spins

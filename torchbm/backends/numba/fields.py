@@ -178,7 +178,7 @@ class Energy(NamedTuple):
 def bind_dense_energy(function: EnergyFunction, layout: Layout) -> Binding | None:
     terms, couplings = function.terms, function.couplings.cpu().double().numpy()
     if (
-        not _is_dense(terms.n_sites, len(terms.sites))
+        not _is_dense(terms.n_spins, len(terms.sites))
         or terms.orders.max() > 2
         or couplings.ndim > 1
     ):
@@ -189,7 +189,7 @@ def bind_dense_energy(function: EnergyFunction, layout: Layout) -> Binding | Non
     whole = np.rint(couplings / unit).astype(np.int16 if narrow else np.int64)
     ends = np.add.reduceat(terms.sites, terms.start[:-1]) - (terms.orders == 1)
     others = ends[terms.term_of] - terms.sites  # `UP` for a field
-    sites = np.arange(terms.n_sites)
+    sites = np.arange(terms.n_spins)
     matrix, kept = _matrix(sites, len(sites), terms.sites, others, whole[terms.term_of], layout)
     line = np.array([function.constant - unit * whole.sum(dtype=np.int64), 2 * unit])
     return Binding(energy, Packed(Energy(matrix, line)), kept=kept)

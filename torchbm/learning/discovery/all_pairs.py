@@ -1,6 +1,6 @@
 """Tables on all pairs of q-state sites, by the pseudo-likelihood under a Gaussian prior.
 
-This is direct coupling analysis (Ekeberg and others, 2013). It needs no curvature, so it reaches
+This is direct coupling analysis (Ekeberg and others, 2013). It needs no Hessian, so it reaches
 the millions of numbers that a protein has, and gives no errors.
 """
 
@@ -53,22 +53,20 @@ class _Pairs:
     """
 
     def __init__(self, one_hot: OneHot, means: Tensor) -> None:
-        self.one_hot, self.chances = one_hot, ((1 + means) / 2).float()
+        self.one_hot, self.probs = one_hot, ((1 + means) / 2).float()
         self.between = torch.from_numpy(one_hot.site_of[:, None] != one_hot.site_of)
-        self.numbers = torch.diag(self.chances.log())
+        self.numbers = torch.diag(self.probs.log())
 
     def loss(self, data: Observations) -> tuple[float, Tensor]:
         """The mean negative pseudo-log-likelihood, and its gradient."""
         value, gradient, pairs = 0.0, torch.zeros_like(self.numbers), self.numbers * self.between
-        fields = torch.zeros_like(self.chances)
+        fields = torch.zeros_like(self.probs)
         for spins, counts in zip(
             data.spins.split(2048), data.counts.float().split(2048), strict=True
         ):
             up = (spins > 0).float()
-            centred = up - self.chances
-            logs = self.one_hot.log_chances(
-                torch.addmm(self.numbers.diagonal(), centred, pairs) / 2
-            )
+            centred = up - self.probs
+            logs = self.one_hot.log_probs(torch.addmm(self.numbers.diagonal(), centred, pairs) / 2)
             value -= float(counts.double() @ (logs * up).sum(1).double())
             residuals = logs.exp_().sub_(up).mul_(counts[:, None])
             gradient.addmm_(centred.T, residuals)
@@ -78,8 +76,8 @@ class _Pairs:
         return value / data.n_samples, gradient.div_(data.n_samples)
 
     def fit(self, data: Observations, width: float, advance: Callable[[int], object]) -> None:
-        """L-BFGS, with each number scaled by its curvature among independent sites."""
-        variances, pull = self.chances * (1 - self.chances), 1 / (width**2 * data.n_samples)
+        """L-BFGS, with each number scaled by its Hessian among independent sites."""
+        variances, pull = self.probs * (1 - self.probs), 1 / (width**2 * data.n_samples)
         scales = (torch.outer(variances, variances) + pull).rsqrt()
         scales.diagonal().copy_(variances.rsqrt())
         steps, start = torch.zeros_like(scales), self.numbers
@@ -92,7 +90,7 @@ class _Pairs:
             value, gradient = self.loss(data)
             pairs = self.numbers * self.between
             # One more sample of each value keeps the field of an unseen one finite.
-            logs = self.one_hot.log_chances(self.numbers.diagonal() / 2)
+            logs = self.one_hot.log_probs(self.numbers.diagonal() / 2)
             states = torch.from_numpy(self.one_hot.states[self.one_hot.site_of])
             gradient.diagonal().add_((states * logs.exp() - 1) / data.n_samples)
             steps.grad = gradient.add_(pairs, alpha=pull).mul_(scales)
@@ -111,9 +109,7 @@ class _Pairs:
             sums = np.add.reduceat(rows.T, one_hot.start[:-1], axis=-1)
             return (sums / one_hot.states).T
 
-        fields = (
-            self.numbers.diagonal().numpy() - self.chances.numpy() @ pairs + means(pairs).sum(0)
-        )
+        fields = self.numbers.diagonal().numpy() - self.probs.numpy() @ pairs + means(pairs).sum(0)
         fields -= means(fields)[one_hot.site_of]
         for _ in range(2):
             pairs = (pairs - means(pairs)[one_hot.site_of]).T

@@ -22,16 +22,16 @@ def site_sums(
     couplings: np.ndarray,
     own: np.ndarray,
     costs: np.ndarray,
-    chances: np.ndarray,
+    probs: np.ndarray,
     every: int,
     gradient: np.ndarray,
-    curvature: np.ndarray,
+    hessian: np.ndarray,
 ) -> float:
     """-log p(spin | all others), summed over the rows, for the site whose terms are `own`.
 
     A flip raises the energy by `costs` [rows] besides, unless that is empty. The chance of a flip
-    goes to `chances` [rows], unless that is empty. The derivatives are added to `gradient` [own]
-    and the lower half of `curvature` [own, own], the latter from `every`-th run of rows, or none.
+    goes to `probs` [rows], unless that is empty. The derivatives are added to `gradient` [own]
+    and the lower half of `hessian` [own, own], the latter from `every`-th run of rows, or none.
     """
     features, value = np.empty((len(own), RUN), np.float32), 0.0
     room = np.empty((4, RUN), np.float32)
@@ -70,8 +70,8 @@ def site_sums(
             flip[row] = e * likelier if cost[row] > 0 else likelier
             bend[row] = float32(4) * weight[row] * e * likelier * likelier
         value += total
-        if len(chances):
-            chances[first : first + size] = flip[:size]
+        if len(probs):
+            probs[first : first + size] = flip[:size]
         for row in range(size):
             flip[row] *= weight[row]
         for at in range(len(gradient)):
@@ -89,7 +89,7 @@ def site_sums(
                 feature, total = features[other], float32(0)
                 for row in range(size):
                     total += feature[row] * scaled[row]
-                curvature[at, other] += total
+                hessian[at, other] += total
     return value
 
 
@@ -97,14 +97,14 @@ def site_sums(
 def row_scores(
     columns: np.ndarray,
     factors: np.ndarray,
-    chances: np.ndarray,
+    probs: np.ndarray,
     first: int,
     sizes: np.ndarray,
     scores: np.ndarray,
 ) -> None:
     """The gradients `scores` [terms, some rows] of the rows from `first` on, times their `sizes`.
 
-    `chances` [sites + 1, rows] are those of a flip, and 0 in the last row.
+    `probs` [sites + 1, rows] are those of a flip, and 0 in the last row.
     """
     count = len(sizes)
     product = np.empty(count, np.int8)
@@ -114,7 +114,7 @@ def row_scores(
         product[:] = 0
         for factor in factors[term]:
             column = columns[factor, first : first + count]
-            chance = chances[factor, first : first + count]
+            chance = probs[factor, first : first + count]
             for row in range(count):
                 product[row] ^= column[row]
                 score[row] += chance[row]

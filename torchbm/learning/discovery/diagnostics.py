@@ -29,11 +29,11 @@ def probe(search: Search) -> tuple[dict[int, float], list[str]]:
         typical = float(errors[orders == order].median())
         detectable[order] = max((needed[order] + POWER) * typical, search.limits[order])
     squares = tests.exact_z(list(range(len(tests.sets)))).square().clamp_(max=9)
-    scales, excess = tests.curvature.diagonal().rsqrt(), []
+    scales, excess = tests.hessian.diagonal().rsqrt(), []
     for order in search.orders:
         own = orders[len(fit.sets) :] == order
         # The scores are correlated with each other, which widens the sum of their squares.
-        spread = (tests.curvature[own][:, own] * scales[own] * scales[own, None]).norm() * 2**0.5
+        spread = (tests.hessian[own][:, own] * scales[own] * scales[own, None]).norm() * 2**0.5
         if squares[own].sum() > 1.05 * own.sum() + 4 * spread:
             excess.append(float(squares[own].mean()))
     if not excess:

@@ -9,18 +9,18 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchbm.learning.discovery.objectives import Objective, Sets, Slope
+from torchbm.learning.discovery.objectives import Objective, Sets, ValueAndGrad
 
 PRIOR_WIDTH = 2.0  # keeps couplings and weights finite when some states never occur in the data
 UNDETERMINED = 0.5  # an error this large is the prior's doing
 _SETTLED = 0.05  # the length of a last step, in standard errors
-_NEAR = 0.02  # a change in couplings that leaves the curvature nearly as it is
+_NEAR = 0.02  # a change in couplings that leaves the Hessian nearly as it is
 Report = Callable[[Sets, Tensor], None]
 
 
 @dataclass(eq=False)
 class Fit:
-    """The best `couplings` [terms] under a prior of these `widths`; the curvature's `inverse`."""
+    """The best `couplings` [terms] under a prior of these `widths`; the Hessian's `inverse`."""
 
     objective: Objective
     couplings: Tensor
@@ -56,10 +56,10 @@ class Fit:
         return (variances if noise is None else variances + noise.square().sum(1)).sqrt()
 
 
-def with_prior(curvature: Tensor, widths: Tensor | float = PRIOR_WIDTH) -> Tensor:
-    """Add a Gaussian prior's curvature in place, and a little more against rounding."""
-    curvature.diagonal().mul_(1 + 1e-5).add_(widths**-2)
-    return curvature
+def with_prior(hessian: Tensor, widths: Tensor | float = PRIOR_WIDTH) -> Tensor:
+    """Add a Gaussian prior's Hessian in place, and a little more against rounding."""
+    hessian.diagonal().mul_(1 + 1e-5).add_(widths**-2)
+    return hessian
 
 
 def newton(
@@ -71,15 +71,15 @@ def newton(
 ) -> Fit:
     """At `most` so many steps from `couplings`, under a Gaussian prior of these `widths`."""
 
-    def slope(values: Tensor) -> Slope:
-        value, gradient = objective.slope(values)
+    def value_and_grad(values: Tensor) -> ValueAndGrad:
+        value, gradient = objective.value_and_grad(values)
         pull = values / widths**2
-        return Slope(value + float(pull @ values) / 2, gradient + pull)
+        return ValueAndGrad(value + float(pull @ values) / 2, gradient + pull)
 
-    (value, gradient), settled, measured_at = slope(couplings), False, None
+    (value, gradient), settled, measured_at = value_and_grad(couplings), False, None
     for _ in range(most):
         if measured_at is None or bool(((couplings - measured_at).abs() > _NEAR).any()):
-            factor = torch.linalg.cholesky(with_prior(objective.curvature(couplings), widths))
+            factor = torch.linalg.cholesky(with_prior(objective.hessian(couplings), widths))
             measured_at = couplings
         step = torch.cholesky_solve(gradient[:, None], factor)[:, 0]
         # Past a billion samples, rounding is larger than a twentieth of an error.
@@ -89,7 +89,7 @@ def newton(
         else:
             step /= max(1.0, float(step.abs().max()))
             for _ in range(20):
-                found = slope(couplings - step)
+                found = value_and_grad(couplings - step)
                 if found.value <= value + 1e-7 * abs(value):
                     break
                 step = step / 2

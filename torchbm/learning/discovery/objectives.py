@@ -27,7 +27,7 @@ _CHUNK = 2**20  # products of spins at a time
 _WORK = 1e11  # multiplications, for a matrix that needs only some of the rows
 
 
-class Slope(NamedTuple):
+class ValueAndGrad(NamedTuple):
     value: float
     gradient: Tensor  # [terms]
 
@@ -59,15 +59,15 @@ class Objective:
         orders = np.array([len(sites) for sites in sets], np.int64)
         flat = np.array([site for sites in sets for site in sites], np.int64)
         self.terms = Terms(len(sample.columns) - 1, starts(orders), flat)
-        padded = np.full((len(sets), orders.max(initial=1)), self.terms.n_sites)
+        padded = np.full((len(sets), orders.max(initial=1)), self.terms.n_spins)
         padded[np.arange(padded.shape[1]) < orders[:, None]] = flat
         self._factors = padded
 
-    def slope(self, couplings: Tensor) -> Slope:
+    def value_and_grad(self, couplings: Tensor) -> ValueAndGrad:
         raise NotImplementedError
 
-    def curvature(self, couplings: Tensor) -> Tensor:
-        """The matrix of second derivatives, at the couplings of the last `slope`."""
+    def hessian(self, couplings: Tensor) -> Tensor:
+        """The matrix of second derivatives, at the couplings of the last `value_and_grad`."""
         raise NotImplementedError
 
     def scores(self, couplings: Tensor, parts: Sequence[slice], sizes: Tensor) -> Iterator[Tensor]:
@@ -130,14 +130,14 @@ class PseudoLikelihood(Objective):
         start, members = self.terms.by_site()
         self._members = np.split(members, start[1:-1])
 
-    def slope(self, couplings: Tensor) -> Slope:
+    def value_and_grad(self, couplings: Tensor) -> ValueAndGrad:
         value, gradient = 0.0, np.zeros(len(couplings))
-        for own, part, slopes, _ in self._by_site(couplings):
+        for own, part, part_gradient, _ in self._by_site(couplings):
             value += part
-            gradient[own] += slopes
-        return Slope(value, torch.from_numpy(gradient))
+            gradient[own] += part_gradient
+        return ValueAndGrad(value, torch.from_numpy(gradient))
 
-    def curvature(self, couplings: Tensor) -> Tensor:
+    def hessian(self, couplings: Tensor) -> Tensor:
         weights, total = self.sample.weights, np.zeros((len(couplings), len(couplings)))
         every = self._every(sum(len(own) ** 2 for own in self._members))
         scale = float(weights.sum() / weights[torch.arange(len(weights)) // RUN % every == 0].sum())
@@ -146,33 +146,33 @@ class PseudoLikelihood(Objective):
         return torch.from_numpy(total)
 
     def scores(self, couplings: Tensor, parts: Sequence[slice], sizes: Tensor) -> Iterator[Tensor]:
-        columns, chances = self.sample.columns.numpy(), self.chances(couplings)
+        columns, probs = self.sample.columns.numpy(), self.probs(couplings)
         for rows in parts:
             scores = np.empty((len(self.sets), len(sizes[rows])), np.float32)
-            row_scores(columns, self._factors, chances, rows.start, sizes[rows].numpy(), scores)
+            row_scores(columns, self._factors, probs, rows.start, sizes[rows].numpy(), scores)
             yield torch.from_numpy(scores)
 
-    def chances(self, couplings: Tensor) -> np.ndarray:
+    def probs(self, couplings: Tensor) -> np.ndarray:
         """The heat-bath probability [sites + 1, rows] of a flip, with zeros in the last row."""
-        chances = np.zeros(self.sample.columns.shape, np.float32)
-        list(self._by_site(couplings, chances=chances))
-        return chances
+        probs = np.zeros(self.sample.columns.shape, np.float32)
+        list(self._by_site(couplings, probs=probs))
+        return probs
 
     def _by_site(
-        self, couplings: Tensor, every: int = 0, chances: np.ndarray | None = None
+        self, couplings: Tensor, every: int = 0, probs: np.ndarray | None = None
     ) -> Iterator[tuple[np.ndarray, float, np.ndarray, np.ndarray]]:
-        """Each site's terms, with its value, its gradient and the lower half of its curvature."""
+        """Each site's terms, with its value, its gradient and the lower half of its Hessian."""
         sample, none = self.sample, np.zeros(0, np.float32)
         shared = sample.columns.numpy(), sample.weights.numpy(), self._factors, couplings.numpy()
 
         def sums(site: int) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
             own = self._members[site]
             gradient, lower = np.zeros(len(own)), np.zeros((len(own), len(own) if every else 0))
-            rows = (none if given is None else given[site] for given in (sample.costs, chances))
+            rows = (none if given is None else given[site] for given in (sample.costs, probs))
             return own, site_sums(*shared, own, *rows, every, gradient, lower), gradient, lower
 
         mapping = thread_map if len(sample.data) > 8 * RUN else map
-        return mapping(sums, range(self.terms.n_sites))
+        return mapping(sums, range(self.terms.n_spins))
 
 
 class Likelihood(Objective):
@@ -203,15 +203,15 @@ class ExactLikelihood(Likelihood):
         masks = [sum(1 << site for site in sites) for sites in self.sets]
         return torch.tensor(masks, dtype=torch.int64)
 
-    def slope(self, couplings: Tensor) -> Slope:
-        table = torch.zeros(2**self.terms.n_sites, dtype=torch.float64)
+    def value_and_grad(self, couplings: Tensor) -> ValueAndGrad:
+        table = torch.zeros(2**self.terms.n_spins, dtype=torch.float64)
         log_weights = walsh_transform(table.index_put_((self._masks,), couplings))
         self._moments = walsh_transform(log_weights.softmax(0))
         self.expected, size = self._moments[self._masks], self.sample.data.n_samples
         value = float(log_weights.logsumexp(0) - couplings @ self.observed)
-        return Slope(size * value, size * (self.expected - self.observed))
+        return ValueAndGrad(size * value, size * (self.expected - self.observed))
 
-    def curvature(self, couplings: Tensor) -> Tensor:
+    def hessian(self, couplings: Tensor) -> Tensor:
         products = self._moments[self._masks[:, None] ^ self._masks]
         return products.addr_(self.expected, self.expected, alpha=-1).mul_(
             self.sample.data.n_samples

@@ -47,7 +47,7 @@ class _Trial:
         start = _tensor([known.get(sites, 0.0) for sites in sets])
         self.widths = widths
         self.fit = newton(kind(sets, search.sample), start, widths=_tensor(widths))
-        self.loss = kind(sets, held_out).slope(self.fit.couplings).value
+        self.loss = kind(sets, held_out).value_and_grad(self.fit.couplings).value
 
 
 def _widened(

@@ -21,7 +21,7 @@ _DRAWN = 8  # samples for each of the data's, in the last step
 _MOST_DRAWN = 3e9  # products of spins, in one step
 _SLOW = 4.0  # a variance this many times that of independent samples calls for a better sampler
 # A state too rare for either sample to show adds nothing to their covariance. Without this
-# curvature, the prior would undo in one step the couplings that keep it rare.
+# Hessian, the prior would undo in one step the couplings that keep it rare.
 _DAMPING = 8.0
 # Samplers (a local one has no name), and the sweeps between two samples, by rising cost.
 _WAYS = [("", 3), ("", 16), ("tempering", 8), ("tempering", 40)]
@@ -57,18 +57,18 @@ class Refinement:
             return ""
         observed, n_samples, count = self._covariance(), self._n_samples, _few(size)
         many = int(max(count, min(max(_DRAWN * n_samples, 50_000), _MOST_DRAWN / size)))
-        step, slope, stretch = observed.new_zeros(size), observed.new_zeros(size), 1.0
+        step, gradient, stretch = observed.new_zeros(size), observed.new_zeros(size), 1.0
         # The directions of modes that the data lacks, and that a step has fallen into.
-        modes, curvature = observed.new_zeros(size, 0), observed
+        modes, hessian = observed.new_zeros(size, 0), observed
         for number in range(most):
             couplings = self.fit.couplings + step
             if (drawn := self._draw(couplings, count, self.seed + number)) is None:
                 break
             gap = self._objective.observed - drawn.means.mean(1)
-            before, after = step @ slope, n_samples * gap - couplings / self.fit.widths**2
+            before, after = step @ gradient, n_samples * gap - couplings / self.fit.widths**2
             if step @ after < -before:  # too far
                 modes = torch.column_stack([modes, gap * n_samples**0.5])
-                step, stretch = _step(curvature, modes, slope) / 2, 1.0
+                step, stretch = _step(hessian, modes, gradient) / 2, 1.0
                 continue
             # With both samples' covariance pooled, a step stays short while they are far apart.
             pooled = with_prior(drawn.products.add_(observed).mul_(n_samples / 2), self.fit.widths)
@@ -80,8 +80,8 @@ class Refinement:
             if step.any():
                 stretch = 2 * stretch if step @ after > 0.7 * before else 1.0
                 self._accept(couplings, factor, False)
-            slope, curvature, step = after, pooled, _step(pooled, modes, after)
-            length = float(step @ slope)  # squared, in errors
+            gradient, hessian, step = after, pooled, _step(pooled, modes, after)
+            length = float(step @ gradient)  # squared, in errors
             if length > n_samples and self._restart(factor):
                 step.zero_()
             elif length > 2 * noise + min(size, n_samples / 4):  # more than the estimators differ
@@ -196,8 +196,8 @@ def _few(size: int) -> int:
     return max(8192, 12 * size)
 
 
-def _step(curvature: Tensor, modes: Tensor, slope: Tensor) -> Tensor:
-    """Newton's step, with more curvature along the `modes` [terms, some]."""
-    damped = curvature.addmm(modes, modes.T)
+def _step(hessian: Tensor, modes: Tensor, gradient: Tensor) -> Tensor:
+    """Newton's step, with more Hessian along the `modes` [terms, some]."""
+    damped = hessian.addmm(modes, modes.T)
     damped.diagonal().add_(_DAMPING)
-    return torch.linalg.solve(damped, slope)
+    return torch.linalg.solve(damped, gradient)

@@ -37,15 +37,13 @@ def n_scores(n_spins: int, order: int) -> float:
 
 
 class Screen:
-    """Scores sets of spins against a model whose flip probabilities are `chances` [sites, rows]."""
+    """Scores sets of spins against a model whose flip probabilities are `probs` [sites, rows]."""
 
-    def __init__(
-        self, sample: Sample, chances: np.ndarray, device: torch.device, seed: int
-    ) -> None:
+    def __init__(self, sample: Sample, probs: np.ndarray, device: torch.device, seed: int) -> None:
         self._sample, self._device, self._seed = sample, device, seed
-        self._chances = chances
+        self._probs = probs
         # A set is scored at its site that flips most often, which has the most rows to show.
-        self._sites = np.argsort(-(chances @ sample.weights.numpy()), kind="stable")
+        self._sites = np.argsort(-(probs @ sample.weights.numpy()), kind="stable")
         self._down = (sample.data.spins < 0).numpy().view(np.uint8).take(self._sites, axis=1)
 
     def best(
@@ -110,7 +108,7 @@ class Screen:
         """
         data = self._sample.data
         weights = data.counts.numpy()
-        expected = 2 * weights * self._chances[self._sites[site]]
+        expected = 2 * weights * self._probs[self._sites[site]]
         expected *= min(1.0, min(most, 8 * len(data)) / max(1.0, expected.sum()))
         offset = np.random.default_rng([self._seed, site]).random()
         counts = np.diff((np.cumsum(expected) + offset).astype(np.int64), prepend=0)

@@ -20,7 +20,7 @@ from torchbm.nn.observations import Observations
 
 MAX_ORDER = 8
 MAX_SPINS = 5000
-MAX_FOUND = 8000  # terms; the curvature is a dense matrix
+MAX_FOUND = 8000  # terms; the Hessian is a dense matrix
 _LONG_WORK = 2e10  # words, for the last screen of an order
 _ROUNDS, _IDLE_ROUNDS = 25, 3
 
@@ -114,8 +114,8 @@ class Search:
         return self._screen(fit).best(order, count, self._rows(order, True), known).sets
 
     def _screen(self, fit: Fit) -> Screen:
-        chances = PseudoLikelihood(fit.sets, self.sample).chances(fit.couplings)[:-1]
-        return Screen(self.sample, chances, self._device, int(self._generator.integers(2**62)))
+        probs = PseudoLikelihood(fit.sets, self.sample).probs(fit.couplings)[:-1]
+        return Screen(self.sample, probs, self._device, int(self._generator.integers(2**62)))
 
     def random_sets(self, order: int, count: int) -> Sets:
         if self.counts[order] <= count:

@@ -30,17 +30,17 @@ class Tests(NamedTuple):
     couplings: Tensor  # [fitted + candidates], with zeros for the latter
     regression: Tensor  # [fitted, candidates]: how the fitted couplings give way to each
     gradient: Tensor  # [candidates]
-    curvature: Tensor  # [candidates, candidates], once the fitted couplings have given way
+    hessian: Tensor  # [candidates, candidates], once the fitted couplings have given way
     inflation: Tensor  # [candidates]: about how much the gradient's variance exceeds that
 
     @property
     def errors(self) -> Tensor:
         """The standard error that each candidate would have, if it were added alone."""
-        return (self.inflation / self.curvature.diagonal()).sqrt()
+        return (self.inflation / self.hessian.diagonal()).sqrt()
 
     @property
     def z(self) -> Tensor:
-        return -self.gradient / self.curvature.diagonal() / self.errors
+        return -self.gradient / self.hessian.diagonal() / self.errors
 
     def exact_z(self, chosen: list[int]) -> Tensor:
         """The z of a few candidates, with the variance measured along their own directions."""
@@ -52,7 +52,7 @@ class Tests(NamedTuple):
         variances = self.objective.variances(
             self.couplings, lambda scores: scores[own] - weights @ scores[:size], weights.numel()
         )
-        return -self.gradient[chosen] / variances.maximum(self.curvature.diagonal()[chosen]).sqrt()
+        return -self.gradient[chosen] / variances.maximum(self.hessian.diagonal()[chosen]).sqrt()
 
 
 def thresholds(
@@ -128,19 +128,19 @@ class Selection:
         sets = [sites for sites in dict.fromkeys(candidates) if sites not in known]
         objective = self.kind([*fit.sets, *sets], self.sample)
         couplings = torch.cat([fit.couplings, fit.couplings.new_zeros(len(sets))])
-        gradient = objective.slope(couplings).gradient + couplings / PRIOR_WIDTH**2
-        curvature = with_prior(objective.curvature(couplings))
-        inflation = objective.variances(couplings)[size:] / curvature.diagonal()[size:]
+        gradient = objective.value_and_grad(couplings).gradient + couplings / PRIOR_WIDTH**2
+        hessian = with_prior(objective.hessian(couplings))
+        inflation = objective.variances(couplings)[size:] / hessian.diagonal()[size:]
         # The fit's own inverse is from a step earlier, which the difference below would magnify.
-        factor = torch.linalg.cholesky(curvature[:size, :size])
-        regression = torch.cholesky_solve(curvature[:size, size:], factor)
+        factor = torch.linalg.cholesky(hessian[:size, :size])
+        regression = torch.cholesky_solve(hessian[:size, size:], factor)
         return Tests(
             sets,
             objective,
             couplings,
             regression,
             gradient[size:] - gradient[:size] @ regression,
-            curvature[size:, size:] - curvature[size:, :size] @ regression,
+            hessian[size:, size:] - hessian[size:, :size] @ regression,
             inflation.clamp_(min=1),
         )
 
@@ -158,7 +158,7 @@ class Selection:
     def doubtful(self, tests: Tests) -> list[tuple[int, ...]]:
         """The fitted terms that these candidates, all together, could stand in for."""
         fit = self.fit
-        gains = torch.linalg.solve(tests.curvature, tests.regression.T).T
+        gains = torch.linalg.solve(tests.hessian, tests.regression.T).T
         couplings = fit.couplings + gains @ tests.gradient
         growth = 1 + (gains * tests.regression).sum(1) / fit.inverse.diagonal()
         z = couplings * fit.couplings.sign() / (fit.errors * growth.sqrt())
@@ -168,7 +168,7 @@ class Selection:
         return torch.tensor([self.needed[len(sites)] for sites in sets], dtype=torch.float64)
 
     def _add(self, tests: Tests, added: list[int]) -> None:
-        values = torch.linalg.solve(tests.curvature[added][:, added], -tests.gradient[added])
+        values = torch.linalg.solve(tests.hessian[added][:, added], -tests.gradient[added])
         shift = torch.cat([-tests.regression[:, added] @ values, values])
         start = torch.cat([self.fit.couplings, torch.zeros_like(values)])
         sets = [*self.fit.sets, *(tests.sets[at] for at in added)]
@@ -204,16 +204,16 @@ class Selection:
 
 def _forward(tests: Tests, needed: Tensor) -> dict[int, float]:
     """The z of the candidates that pass in turn, by a Cholesky factorisation with pivots."""
-    gradient, curvature = tests.gradient.numpy().copy(), tests.curvature.numpy()
-    left, inflation, bar = curvature.diagonal().copy(), tests.inflation.numpy(), needed.numpy() ** 2
-    factor, added = np.empty_like(curvature), dict[int, float]()
+    gradient, hessian = tests.gradient.numpy().copy(), tests.hessian.numpy()
+    left, inflation, bar = hessian.diagonal().copy(), tests.inflation.numpy(), needed.numpy() ** 2
+    factor, added = np.empty_like(hessian), dict[int, float]()
     while len(added) < len(left):
         gains = gradient**2 / (inflation * np.maximum(left, PRIOR_WIDTH**-2)) - bar
         gains[list(added)] = 0
         if gains[best := int(gains.argmax())] <= 0:
             break
         done = factor[: len(added)]
-        row = factor[len(added)] = (curvature[best] - done[:, best] @ done) / left[best] ** 0.5
+        row = factor[len(added)] = (hessian[best] - done[:, best] @ done) / left[best] ** 0.5
         added[best] = float(-gradient[best] / (row[best] * inflation[best] ** 0.5))
         gradient -= row * (gradient[best] / row[best])
         left -= row**2
@@ -225,7 +225,7 @@ def _weakest(
 ) -> list[int]:
     """The terms that fail in turn, as the others take over from each.
 
-    The variance of a `floored` one is at least the inverse curvature's. A drop changes both
+    The variance of a `floored` one is at least the inverse Hessian's. A drop changes both
     matrices by products of vectors, which are applied to one row at a time.
     """
     couplings, variances = values.numpy().copy(), covariance.diagonal().numpy().copy()

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchbm.base.arrays import starts
 from torchbm.learning.discovery.newton import Fit
-from torchbm.learning.discovery.objectives import Likelihood, Objective, Sample, Sets, Slope
+from torchbm.learning.discovery.objectives import Likelihood, Objective, Sample, Sets, ValueAndGrad
 from torchbm.models.hamiltonian import Hamiltonian, products
 from torchbm.models.one_hot import OneHot
 from torchbm.models.tables import whole_terms
@@ -111,29 +111,29 @@ class TablePseudoLikelihood(Objective):
                 else terms[:0, None]
             )
             factors = self._factors[own[:1].ravel()]
-            others = np.where(factors == first, self.terms.n_sites, factors)
+            others = np.where(factors == first, self.terms.n_spins, factors)
             self._sites.append((torch.from_numpy(own).long(), torch.from_numpy(others)))
 
-    def slope(self, couplings: Tensor) -> Slope:
+    def value_and_grad(self, couplings: Tensor) -> ValueAndGrad:
         value, gradient, weights = 0.0, torch.zeros_like(couplings), self.sample.weights
         for site, own, others, logs in self._conditionals(couplings, self.sample.columns):
             value -= float(
                 logs.gather(0, self.sample.values[site, None]).double() @ weights.double()
             )
             gradient[own] += (self._residuals(site, logs) * weights) @ others.T
-        return Slope(value, gradient)
+        return ValueAndGrad(value, gradient)
 
-    def curvature(self, couplings: Tensor) -> Tensor:
+    def hessian(self, couplings: Tensor) -> Tensor:
         total = couplings.new_zeros(len(couplings), len(couplings))
         every = self._every(sum(own.numel() ** 2 for own, _ in self._sites))
         weights = self.sample.weights[::every]
         weights = weights * (self.sample.weights.sum() / weights.sum())
         columns = self.sample.columns[:, ::every].contiguous()
         for site, own, others, logs in self._conditionals(couplings, columns, every):
-            basis, chances = self.sample.bases[site], logs.exp()
-            deviations = basis.T[:, :, None] - (basis.T @ chances)[:, None]
+            basis, probs = self.sample.bases[site], logs.exp()
+            deviations = basis.T[:, :, None] - (basis.T @ probs)[:, None]
             for at, terms in enumerate(own):
-                covariances = (deviations[: at + 1] * (deviations[at] * chances * weights)).sum(1)
+                covariances = (deviations[: at + 1] * (deviations[at] * probs * weights)).sum(1)
                 for other, covariance in enumerate(covariances):
                     part = (others * covariance) @ others.T
                     total[terms[:, None], own[other]] += part
@@ -186,13 +186,13 @@ class TableLikelihood(Likelihood):
     def _features(self) -> Tensor:
         return self.features(self.sample.columns_of(self.sample.one_hot.all_states())).double()
 
-    def slope(self, couplings: Tensor) -> Slope:
+    def value_and_grad(self, couplings: Tensor) -> ValueAndGrad:
         log_weights, size = couplings @ self._features, self.sample.data.n_samples
-        self._chances = log_weights.softmax(0)
-        self.expected = self._features @ self._chances
+        self._probs = log_weights.softmax(0)
+        self.expected = self._features @ self._probs
         value = float(log_weights.logsumexp(0) - couplings @ self.observed)
-        return Slope(size * value, size * (self.expected - self.observed))
+        return ValueAndGrad(size * value, size * (self.expected - self.observed))
 
-    def curvature(self, couplings: Tensor) -> Tensor:
-        centred = (self._features - self.expected[:, None]) * self._chances.sqrt()
+    def hessian(self, couplings: Tensor) -> Tensor:
+        centred = (self._features - self.expected[:, None]) * self._probs.sqrt()
         return centred @ centred.T * self.sample.data.n_samples

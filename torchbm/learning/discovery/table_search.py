@@ -16,7 +16,7 @@ from torchbm.learning.discovery.objectives import Objective, Sets
 from torchbm.learning.discovery.selection import POOL, Selection, Tests
 from torchbm.learning.discovery.table_objectives import TablePseudoLikelihood, TableSample
 
-MAX_NUMBERS = 5000  # in all tables; the curvature is a dense matrix
+MAX_NUMBERS = 5000  # in all tables; the Hessian is a dense matrix
 _LENIENCE = 0.8  # of the threshold: tables that show only together must be let in to be tried
 _SCREEN_WORK, _MOST_SCREEN_WORK = 1e11, 1e12  # multiplications
 _FEWEST_ROWS, _ROUNDS = 2000, 25
@@ -80,20 +80,20 @@ class TableSelection(Selection):
 
     def _entering(self, tests: Tests) -> list[int]:
         """The terms of the tables that pass in turn, each given the stronger ones."""
-        gradient, curvature = tests.gradient.clone(), tests.curvature.clone()
+        gradient, hessian = tests.gradient.clone(), tests.hessian.clone()
         blocks, added = self.sample.blocks_of(tests.sets), list[int]()
 
         def ratio(sites: tuple[int, ...]) -> float:
             own = blocks[sites]
-            score = gradient[own] @ torch.linalg.solve(curvature[own, own], gradient[own])
+            score = gradient[own] @ torch.linalg.solve(hessian[own, own], gradient[own])
             return float(score / tests.inflation[own].mean()) / self.threshold(sites)
 
         for sites in sorted(blocks, key=ratio, reverse=True):
             if ratio(sites) > _LENIENCE:
                 own = blocks[sites]
-                shares = torch.linalg.solve(curvature[own, own], curvature[own]).T
+                shares = torch.linalg.solve(hessian[own, own], hessian[own]).T
                 gradient -= shares @ gradient[own]
-                curvature.addmm_(shares, curvature[own].clone(), alpha=-1)
+                hessian.addmm_(shares, hessian[own].clone(), alpha=-1)
                 added += range(own.start, own.stop)
         return added
 
@@ -125,7 +125,7 @@ class TableSelection(Selection):
 
 
 def _wald(couplings: Tensor, inverse: Tensor, covariance: Tensor) -> float:
-    """Where few samples bear on a direction, its variance is at least the inverse curvature's."""
+    """Where few samples bear on a direction, its variance is at least the inverse Hessian's."""
     factor = torch.linalg.cholesky(inverse)
     whitened = torch.linalg.solve_triangular(
         factor, torch.column_stack([covariance, couplings]), upper=False

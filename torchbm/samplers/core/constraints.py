@@ -141,11 +141,11 @@ class Constraints:
 
     def reduced(self, terms: Terms, couplings: Tensor) -> tuple[Terms, Tensor]:
         """The terms and `couplings` [terms, ...] left once the `shared` spins are put in."""
-        values = np.pad(self.shared, (0, terms.n_sites - len(self.shared)))[terms.sites]
+        values = np.pad(self.shared, (0, terms.n_spins - len(self.shared)))[terms.sites]
         counts = np.bincount(terms.term_of[values == 0], minlength=len(terms))
         n_down = np.bincount(terms.term_of[values < 0], minlength=len(terms))
         signs = torch.from_numpy(1 - 2 * (n_down % 2)).view(-1, *[1] * (couplings.ndim - 1))
-        left = Terms(terms.n_sites, starts(counts[counts > 0]), terms.sites[values == 0])
+        left = Terms(terms.n_spins, starts(counts[counts > 0]), terms.sites[values == 0])
         return left, (couplings.cpu() * signs)[torch.from_numpy(counts > 0)]
 
     def apply_clamp(self, spins: Tensor, chains: Tensor) -> None:

@@ -27,7 +27,7 @@ class ExtendedSpace:
         self.plan = plan
         self.draws: list[Move] = []
         self.terms, self.free = target.terms, target.free
-        self.layers = target.layers or (target.terms.n_sites, 0, 0)
+        self.layers = target.layers or (target.terms.n_spins, 0, 0)
         if plan is None:
             return
         self.terms, self.layers = plan.terms, (plan.n_visible, plan.n_hidden, plan.n_deep)

@@ -108,7 +108,7 @@ def modelled_cost(moves: Sequence[Any]) -> float:
 def measuring_cost(energy_function: EnergyFunction | Matrices) -> float:
     if isinstance(energy_function, Matrices):
         return 500.0 + sum(map(len, energy_function.biases))
-    return 10 + 0.03 * (len(energy_function.terms.sites) + 2 * energy_function.terms.n_sites)
+    return 10 + 0.03 * (len(energy_function.terms.sites) + 2 * energy_function.terms.n_spins)
 
 
 def local_recipe(target: Target, metropolis: bool) -> Recipe:
@@ -122,7 +122,7 @@ def local_recipe(target: Target, metropolis: bool) -> Recipe:
             groups = starts(one_hot.states[free])
             moves.append(Kawasaki(rows.n_sites, rows.sites, groups, rows.fields))
         else:
-            free = np.pad(free, (0, terms.n_sites - one_hot.n_spins))
+            free = np.pad(free, (0, terms.n_spins - one_hot.n_spins))
             classes = colour_classes(one_hot.on_sites(terms), free)
             moves.append(categorical_move(terms, one_hot, classes))
     if plain.any() or not moves:

@@ -151,7 +151,7 @@ class Subject:
         return engine, tables
 
     def _free(self) -> np.ndarray:
-        free = np.arange(self.energy_function.terms.n_sites) < self.n_units
+        free = np.arange(self.energy_function.terms.n_spins) < self.n_units
         free[: self.n_spins] = self.setup.constraints.free
         return free
 
