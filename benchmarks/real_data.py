@@ -19,8 +19,8 @@ from common import run_parts, show, timed
 from large_machines import for_seconds, rbms, scikit_learn
 
 import torchbm as tb
+from torchbm.data.samples import observations
 from torchbm.learning.tree import Tree
-from torchbm.nn.data import observations
 
 SEEDS = range(3)
 

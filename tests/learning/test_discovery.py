@@ -12,10 +12,10 @@ from scipy.special import expit
 from truth import BOUND
 
 import torchbm as tb
+from torchbm.data.samples import observations
 from torchbm.learning.discovery.objectives import PseudoLikelihood, Sample
 from torchbm.learning.discovery.parities import PackedParities, Parities
 from torchbm.learning.tree import Tree
-from torchbm.nn.data import observations
 
 quiet = pytest.mark.filterwarnings("ignore::torchbm.ConvergenceWarning")
 

@@ -8,9 +8,9 @@ from scipy.special import expit, logsumexp, softmax
 from truth import BOUND
 
 import torchbm as tb
+from torchbm.data.samples import observations
 from torchbm.learning.gradient import Gradient
 from torchbm.learning.modes import ClusterShares
-from torchbm.nn.data import observations
 
 
 def by_hidden_states(rbm):

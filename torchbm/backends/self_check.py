@@ -21,9 +21,9 @@ from torchbm.engine.swaps import Swap, SwapCounts
 from torchbm.engine.vectors import VectorEngine
 from torchbm.mapping.embedding import embed
 from torchbm.models.hamiltonian import all_states
-from torchbm.models.one_hot import OneHot
 from torchbm.models.terms import Terms
 from torchbm.models.vector import VectorHamiltonian
+from torchbm.sites.one_hot import OneHot
 
 _CHAINS = 1020
 

@@ -17,6 +17,7 @@ from torchbm.cli.messages import INTERRUPTED
 from torchbm.cli.output import Output
 from torchbm.cli.samples import given_samples
 from torchbm.cli.subject import Subject
+from torchbm.data.observations import Observations
 from torchbm.inference.likelihood import log_likelihood
 from torchbm.io.storage import save
 from torchbm.learning.comparison import Comparison, compare
@@ -25,7 +26,6 @@ from torchbm.learning.fitting import fit
 from torchbm.learning.gradient import visible_bits
 from torchbm.nn import RBM
 from torchbm.nn.history import History
-from torchbm.nn.observations import Observations
 from torchbm.results.picture import Picture, weights_picture
 from torchbm.samplers import Gibbs
 from torchbm.statistics.convergence import ConvergenceWarning

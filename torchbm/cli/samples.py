@@ -14,11 +14,11 @@ from torchbm.cli.folders import safe_name
 from torchbm.cli.messages import tell
 from torchbm.cli.mistakes import built_in_name
 from torchbm.cli.subject import Subject, subject_of
-from torchbm.io.samples import read_samples
+from torchbm.data.columns import COUNTS, label_names, listed, odd_column
+from torchbm.data.files import read_samples
+from torchbm.data.observations import Observations
+from torchbm.data.samples import observations
 from torchbm.learning.data import dataset
-from torchbm.nn.columns import COUNTS, label_names, listed, odd_column
-from torchbm.nn.data import observations
-from torchbm.nn.observations import Observations
 
 
 class Given(NamedTuple):

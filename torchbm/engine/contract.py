@@ -14,8 +14,8 @@ from torch import Tensor
 from torchbm.base.stream import Stream
 from torchbm.engine.moves import Cluster, Move
 from torchbm.engine.swaps import Swap, SwapCounts
-from torchbm.models.one_hot import OneHot
 from torchbm.models.terms import Terms
+from torchbm.sites.one_hot import OneHot
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from torchbm.base import checks
 from torchbm.base.stream import Stream
 from torchbm.engine.contract import Engine, Monitor, Trace
 from torchbm.engine.swaps import Swapper
-from torchbm.models.one_hot import OneHot
+from torchbm.sites.one_hot import OneHot
 
 
 @dataclass(frozen=True, eq=False)

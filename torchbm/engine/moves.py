@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchbm.base.arrays import starts
 from torchbm.engine.sums import Sums, build_sums
-from torchbm.models.one_hot import OneHot
 from torchbm.models.terms import UP, Terms
+from torchbm.sites.one_hot import OneHot
 
 # Past this sum of |couplings| in a row, rounding to float32 could shift a probability by 1e-5.
 SINGLE_PRECISION_STRENGTH = 32.0

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.base.stream import Stream
+from torchbm.data.observations import Observations
 from torchbm.engine.dense import Matrices
 from torchbm.inference.annealing import LayerAnnealer, annealing_log_weights, schedule
 from torchbm.inference.clusters import Clusters
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import DBM, Machine
-from torchbm.nn.observations import Observations
 from torchbm.samplers import Cycle, Gibbs, SwendsenWang
 from torchbm.samplers.single_site import local_sampler
 from torchbm.statistics.convergence import ConvergenceWarning

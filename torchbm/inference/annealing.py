@@ -15,8 +15,8 @@ from torchbm.base import checks
 from torchbm.base.stream import Stream
 from torchbm.engine.contract import Engine, Monitor
 from torchbm.engine.dense import Matrices
-from torchbm.models.one_hot import Encoding, OneHot
 from torchbm.samplers.core.ising import IsingSampler
+from torchbm.sites.one_hot import Encoding, OneHot
 
 _NEGLIGIBLE = 40.0  # an exponent past which nothing is added to 1, and exp only gets slow
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchbm.data.observations import Observations
 from torchbm.inference.annealing import Mixture
-from torchbm.nn.observations import Observations
 
 _MOST = 12  # clusters
 _ROWS = 4096

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
+from torchbm.data.alignments import GAP
+from torchbm.data.samples import observations
 from torchbm.inference.effective import effective_hamiltonian, in_double
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.one_hot import OneHot
 from torchbm.nn import RBM, Machine
-from torchbm.nn.data import observations
-from torchbm.nn.sequences import GAP
 from torchbm.samplers.core.kinds import subject_of
 from torchbm.samplers.core.subject import IsingModel
+from torchbm.sites.one_hot import OneHot
 
 
 @torch.no_grad()

@@ -12,6 +12,7 @@ from torch.nn.functional import logsigmoid
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
+from torchbm.data.samples import observations
 from torchbm.inference.ais import AnnealedSampling
 from torchbm.inference.effective import effective_hamiltonian, has_small_degree, in_double
 from torchbm.inference.partition import (
@@ -21,12 +22,11 @@ from torchbm.inference.partition import (
     with_rounding,
 )
 from torchbm.models.hamiltonian import Hamiltonian, products
-from torchbm.models.one_hot import OneHot
 from torchbm.nn import DBM, RBM, Machine
-from torchbm.nn.data import observations
 from torchbm.nn.dbm import MAX_ENUMERATED_DEEP
 from torchbm.samplers.core.kinds import subject_of
 from torchbm.samplers.core.subject import IsingModel
+from torchbm.sites.one_hot import OneHot
 from torchbm.statistics.estimates import Estimate
 
 _CHUNK = 2**20  # numbers in one tensor

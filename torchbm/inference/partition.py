@@ -8,6 +8,8 @@ import torch
 
 from torchbm.base import checks
 from torchbm.base.arguments import Data, Device
+from torchbm.data.observations import Observations
+from torchbm.data.samples import observations
 from torchbm.inference.ais import AnnealedSampling
 from torchbm.inference.effective import (
     effective_hamiltonian,
@@ -21,8 +23,6 @@ from torchbm.mapping.elimination import MAX_ELIMINATED, MAX_WIDTH, Elimination
 from torchbm.mapping.scales import EPSILON
 from torchbm.models.hamiltonian import MAX_ENUMERATED, Hamiltonian
 from torchbm.nn import DBM, RBM, IsingModule, Machine
-from torchbm.nn.data import observations
-from torchbm.nn.observations import Observations
 from torchbm.samplers.core.kinds import subject_of
 from torchbm.samplers.core.subject import IsingModel
 from torchbm.statistics.convergence import ConvergenceWarning

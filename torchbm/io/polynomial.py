@@ -13,9 +13,9 @@ import numpy as np
 
 from torchbm.base.arrays import starts
 from torchbm.models.hamiltonian import Hamiltonian, kept_by_order
-from torchbm.models.one_hot import OneHot
 from torchbm.models.tables import Tables
 from torchbm.models.terms import Terms
+from torchbm.sites.one_hot import OneHot
 
 MAX_BINARY_ORDER = 20
 MAX_EXPANDED_TERMS = 2 * 10**7

@@ -28,7 +28,6 @@ from torchbm.models.crystal import Alloy, Crystal
 from torchbm.models.disorder import Disorder
 from torchbm.models.geometry import Grid, Symmetry
 from torchbm.models.hamiltonian import Hamiltonian, checked_labels
-from torchbm.models.one_hot import OneHot
 from torchbm.models.vector import VectorHamiltonian
 from torchbm.nn import DBM, RBM, IsingModule, Machine
 from torchbm.nn.history import History
@@ -38,6 +37,7 @@ from torchbm.results.run import Progress, Run
 from torchbm.results.training import Training
 from torchbm.samplers import State
 from torchbm.samplers.core.subject import Model
+from torchbm.sites.one_hot import OneHot
 from torchbm.statistics.blocks import Blocks
 from torchbm.statistics.estimates import Estimate
 

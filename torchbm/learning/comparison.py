@@ -14,6 +14,7 @@ from torchbm.base import checks
 from torchbm.base.arguments import Data
 from torchbm.base.figures import new_figure
 from torchbm.base.formatting import table
+from torchbm.data.observations import Observations
 from torchbm.inference.ais import AnnealedSampling
 from torchbm.inference.effective import (
     effective_hamiltonian,
@@ -30,7 +31,6 @@ from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.models.labels import require_plain_spins
 from torchbm.nn import RBM, IsingModule, Machine
 from torchbm.nn.exact import same_spins
-from torchbm.nn.observations import Observations
 from torchbm.results.plots import draw_couplings
 from torchbm.results.run import Run
 from torchbm.samplers import Cycle, Gibbs

@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 from torchbm.base import checks
+from torchbm.data.columns import Names, listed
+from torchbm.data.observations import Observations
 from torchbm.inference.likelihood import log_likelihood
 from torchbm.learning.discovery.newton import UNDETERMINED, Fit, newton, with_prior
 from torchbm.learning.discovery.objectives import ExactLikelihood, PseudoLikelihood, Sample, Sets
@@ -27,9 +29,7 @@ from torchbm.learning.discovery.table_objectives import (
 from torchbm.learning.discovery.table_search import TableSelection
 from torchbm.learning.gradient import MAX_EXACT_SPINS
 from torchbm.nn import IsingModule
-from torchbm.nn.columns import Names, listed
 from torchbm.nn.history import History
-from torchbm.nn.observations import Observations
 
 METHODS = ("auto", "pseudo", "exact", "persistent")
 MAX_TERMS = 20_000  # the Hessian is a dense matrix

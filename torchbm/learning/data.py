@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.base.stream import Stream, random_spins
+from torchbm.data.observations import Observations
+from torchbm.data.samples import Samples
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.nn.data import Samples
-from torchbm.nn.observations import Observations
 from torchbm.samplers import Sampler
 from torchbm.samplers.core.subject import Model
 from torchbm.simulation.choice import build_sampler

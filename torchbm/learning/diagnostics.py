@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.base.stream import Stream
+from torchbm.data.observations import Observations
 from torchbm.engine.dense import Matrices
 from torchbm.inference.effective import in_double
 from torchbm.inference.enumeration import summed_layers
@@ -18,9 +19,8 @@ from torchbm.learning.discovery.missed import described, missed_weight
 from torchbm.learning.discovery.search import MAX_SPINS
 from torchbm.learning.tree import below_tree, independent_log_likelihoods
 from torchbm.mapping.identities import log_2cosh
-from torchbm.models.one_hot import Encoding
 from torchbm.nn import DBM, RBM, Machine
-from torchbm.nn.observations import Observations
+from torchbm.sites.one_hot import Encoding
 from torchbm.statistics.convergence import ConvergenceWarning
 from torchbm.statistics.estimates import Estimate
 

@@ -15,6 +15,9 @@ from tqdm import tqdm
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
+from torchbm.data.categories import one_hot_advice
+from torchbm.data.columns import named_labels
+from torchbm.data.samples import held_out_rows, observations
 from torchbm.io.storage import load
 from torchbm.learning import diagnostics
 from torchbm.learning.couplings import fit_couplings
@@ -24,9 +27,6 @@ from torchbm.learning.settings import lasso_strength, settings_for
 from torchbm.learning.trainer import Trainer
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import IsingModule, Machine
-from torchbm.nn.categories import one_hot_advice
-from torchbm.nn.columns import named_labels
-from torchbm.nn.data import held_out_rows, observations
 from torchbm.results.training import Training
 from torchbm.samplers import Sampler
 

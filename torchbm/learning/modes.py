@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from torchbm.base import checks
+from torchbm.data.observations import Observations
 from torchbm.inference.ais import Annealed, AnnealedSampling
 from torchbm.inference.clusters import Clusters
 from torchbm.learning.diagnostics import score
 from torchbm.learning.quasi_newton import Coordinates, is_plain_rbm, l_bfgs
 from torchbm.mapping.identities import log_2cosh
 from torchbm.nn import Machine
-from torchbm.nn.observations import Observations
 from torchbm.statistics.estimates import Estimate
 
 _STEPS = 100  # of annealing; many short runs give more independent samples than few long ones

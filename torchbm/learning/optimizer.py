@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchbm.base import checks
+from torchbm.data.observations import Observations
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import RBM, IsingModule, Machine
 from torchbm.nn.exact import same_spins
-from torchbm.nn.observations import Observations
 
 _FEW_UNITS = 32  # in a layer
 _SMALL_RATE = 0.02

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbm.data.observations import Observations
 from torchbm.learning.discovery.newton import PRIOR_WIDTH
 from torchbm.learning.gradient import Gradient
 from torchbm.nn import RBM, Machine
-from torchbm.nn.observations import Observations
 
 _LEAST_VARIANCE = 0.2  # along which the data is whitened
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchbm.base import checks
+from torchbm.data.observations import Observations
 from torchbm.learning.gradient import MAX_EXACT_SPINS, chosen_method, visible_bits
 from torchbm.learning.optimizer import checked_rate, is_small, usual_lasso
 from torchbm.nn import Machine
-from torchbm.nn.observations import Observations
 
 _TEMPERED_CHAINS = 64
 _MOST_FULL_BATCH = 1e9  # rows times weights, for an update of L-BFGS

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbm.data.observations import Observations
 from torchbm.io.storage import save
 from torchbm.learning import diagnostics
 from torchbm.learning.data import Batches
@@ -29,7 +30,6 @@ from torchbm.learning.quasi_newton import flat_parameters, quasi_newton
 from torchbm.learning.settings import Settings
 from torchbm.nn import Machine
 from torchbm.nn.history import History
-from torchbm.nn.observations import Observations
 from torchbm.results.training import Training
 from torchbm.samplers.gibbs import TrainingGibbs
 from torchbm.statistics.estimates import Estimate

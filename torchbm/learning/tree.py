@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbm.nn.observations import Observations
+from torchbm.data.observations import Observations
 
 MAX_TREE_SPINS = 4096
 _WORK = 2e9  # multiplications

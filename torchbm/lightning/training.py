@@ -12,6 +12,9 @@ from torch.utils.data import DataLoader
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
+from torchbm.data.columns import named_labels
+from torchbm.data.observations import Observations
+from torchbm.data.samples import Samples, held_out_rows, observations, rows_of, warn_of_dropped
 from torchbm.learning import diagnostics
 from torchbm.learning.data import Batches
 from torchbm.learning.gradient import Gradient, chosen_method
@@ -19,9 +22,6 @@ from torchbm.learning.optimizer import CentredAdam, checked_rate, start_from_dat
 from torchbm.learning.trainer import CHECK_EVERY
 from torchbm.lightning.base import Module, from_checkpoint, to_checkpoint
 from torchbm.nn import DBM, RBM, Machine
-from torchbm.nn.columns import named_labels
-from torchbm.nn.data import Samples, held_out_rows, observations, rows_of, warn_of_dropped
-from torchbm.nn.observations import Observations
 from torchbm.samplers import Gibbs, Sampler, State
 from torchbm.simulation.ranks import Ranks
 

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from torchbm.base.compiling import working_time
 from torchbm.mapping.scales import EPSILON, split_exactly
-from torchbm.models.one_hot import OneHot
 from torchbm.models.tables import gathered, site_sets
 from torchbm.models.terms import Terms
+from torchbm.sites.one_hot import OneHot
 
 MAX_WIDTH = 26  # spins in the largest table, which then takes 512 MiB
 MAX_ELIMINATED = 20_000

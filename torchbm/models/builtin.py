@@ -14,8 +14,8 @@ import torch
 from torchbm.base import checks
 from torchbm.models.hamiltonian import MAX_ORDER, MAX_SPINS, Hamiltonian
 from torchbm.models.lattice import Lattice, Shape
-from torchbm.models.one_hot import OneHot
 from torchbm.models.tables import check_term_count
+from torchbm.sites.one_hot import OneHot
 
 _OBLIQUE = [(1.0, 0.0), (0.5, math.sqrt(3) / 2)]
 

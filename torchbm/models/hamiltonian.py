@@ -17,9 +17,9 @@ from torchbm.base import checks
 from torchbm.base.arguments import Array
 from torchbm.models.geometry import Grid, Symmetry
 from torchbm.models.labels import Labelled, matched_labels, require_plain_spins
-from torchbm.models.one_hot import MAX_SPINS, OneHot
 from torchbm.models.tables import Tables, checked_tables, spin_terms, zero_sum_tables
 from torchbm.models.terms import Terms
+from torchbm.sites.one_hot import MAX_SPINS, OneHot
 
 MAX_ORDER = 1024
 MAX_ENUMERATED = 26

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array
-from torchbm.models.one_hot import Encoding, OneHot
+from torchbm.sites.one_hot import Encoding, OneHot
 
 
 class Site(int):

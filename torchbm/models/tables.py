@@ -15,8 +15,8 @@ import numpy as np
 
 from torchbm.base import checks
 from torchbm.models.labels import sites_of
-from torchbm.models.one_hot import OneHot
 from torchbm.models.terms import Terms
+from torchbm.sites.one_hot import OneHot
 
 MAX_TABLE_TERMS = 5 * 10**7
 _WIDEST_RANGE = 1e12  # of the entries; past it, the spin terms round the small ones away

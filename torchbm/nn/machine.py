@@ -16,8 +16,8 @@ from torchbm.mapping.identities import precise_sum
 from torchbm.mapping.plan import Plan
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.models.labels import Labelled, require_plain_spins
-from torchbm.models.one_hot import OneHot
 from torchbm.nn.history import History
+from torchbm.sites.one_hot import OneHot
 
 _CHUNK = 2**23
 

@@ -18,8 +18,8 @@ from torchbm.mapping.identities import log_2cosh
 from torchbm.mapping.single_layer import MAX_SINGLE_LAYER_ORDER, Units, peel_high_orders
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.models.labels import require_plain_spins
-from torchbm.models.one_hot import OneHot
 from torchbm.nn.machine import Machine, mapped_tensors, require_hamiltonian, sparse_field, states_of
+from torchbm.sites.one_hot import OneHot
 
 UNITS = ("spin", "binary")
 

@@ -12,10 +12,10 @@ from torch import Tensor
 from torchbm.base.arrays import starts
 from torchbm.engine.host_moves import Lookup
 from torchbm.mapping.elimination import MAX_ELIMINATED, Elimination, Step
-from torchbm.models.one_hot import OneHot
 from torchbm.models.terms import Terms
 from torchbm.samplers.core.ising import IsingSampler
 from torchbm.samplers.core.recipe import Recipe, Target
+from torchbm.sites.one_hot import OneHot
 
 MOST_ENTRIES = 2**27  # of all tables, at all rungs
 

@@ -11,10 +11,10 @@ from torchbm.base.arrays import ranges
 from torchbm.base.catalogue import VIRTUAL_COUPLING
 from torchbm.engine.moves import cluster_move, exchange_move
 from torchbm.mapping.star_square import StarSquare
-from torchbm.models.one_hot import OneHot
 from torchbm.samplers.core.extended import ExtendedSpace
 from torchbm.samplers.core.ising import IsingSampler
 from torchbm.samplers.core.recipe import Recipe, Target
+from torchbm.sites.one_hot import OneHot
 
 
 def swendsen_wang_recipe(

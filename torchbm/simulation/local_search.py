@@ -8,8 +8,8 @@ from numba import uint64
 from torchbm.base.compiling import compiled_for_threads
 from torchbm.base.threads import thread_map
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.one_hot import OneHot
 from torchbm.models.terms import Terms
+from torchbm.sites.one_hot import OneHot
 
 
 class Tabu:

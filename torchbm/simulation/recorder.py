@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchbm.base import checks
-from torchbm.models.one_hot import OneHot
 from torchbm.observables.base import Observables
 from torchbm.samplers.core.base import Measured
+from torchbm.sites.one_hot import OneHot
 from torchbm.statistics.blocks import Blocks, n_blocks
 from torchbm.statistics.standard import DERIVED, MEASURED, OWN_ORDER
 

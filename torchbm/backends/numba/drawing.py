@@ -15,7 +15,7 @@ from torchbm.backends.numba.linking import Packed, run_kernel, vectors
 from torchbm.backends.numba.rng import heat_bath_down, next_uniform, next_word, purposes, seeded
 from torchbm.backends.numba.simd import Pointer, convert, select, spread
 from torchbm.base.stream import Stream
-from torchbm.models.one_hot import OneHot
+from torchbm.sites.one_hot import OneHot
 
 _LANES = 16
 _PURPOSES = purposes(_LANES)

@@ -27,7 +27,7 @@ from torchbm.base.threads import thread_count
 from torchbm.engine.contract import Engine, Monitor, Trace, columns_of
 from torchbm.engine.host_moves import Houdayer, Parity
 from torchbm.engine.moves import Cluster, Local, Move, sums_of
-from torchbm.models.one_hot import OneHot
+from torchbm.sites.one_hot import OneHot
 
 # Below this many spin reads in a call, waking a thread costs more than it saves.
 _WORK_PER_THREAD = 2_000_000

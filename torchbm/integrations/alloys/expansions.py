@@ -14,8 +14,8 @@ from torchbm.base import checks
 from torchbm.base.arguments import Array
 from torchbm.models.crystal import VACANCY, Alloy, Crystal
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.one_hot import OneHot
 from torchbm.models.tables import Groups, Tables
+from torchbm.sites.one_hot import OneHot
 
 if TYPE_CHECKING:
     import icet

@@ -14,7 +14,7 @@ from torchbm.io.polynomial import MAX_BINARY_ORDER, Polynomial
 from torchbm.io.source import Source
 from torchbm.io.text import INTEGER, LineError, quoted, to_weight
 from torchbm.mapping.walsh import walsh_transform
-from torchbm.models.one_hot import MAX_STATES, OneHot
+from torchbm.sites.one_hot import MAX_STATES, OneHot
 
 
 class _Words:

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbm.data.observations import Observations
 from torchbm.learning.discovery.table_objectives import BySites
-from torchbm.models.one_hot import OneHot
-from torchbm.nn.observations import Observations
+from torchbm.sites.one_hot import OneHot
 
 MAX_PAIRED_SPINS = 6000
 _WIDTHS = (0.02, 0.04, 0.08, 0.16, 0.32, 0.64, 1.3)  # of the prior on a pair's entries

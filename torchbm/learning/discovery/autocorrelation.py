@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbm.nn.observations import Observations
+from torchbm.data.observations import Observations
 
 _ENTRIES = 2**21  # of the data that is looked at
 _LEAST_ROWS = 100

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torchbm.nn.columns import Names, listed
-from torchbm.nn.observations import Observations
+from torchbm.data.columns import Names, listed
+from torchbm.data.observations import Observations
 
 _MOST_SPINS = 1500  # for an eigendecomposition
 

@@ -11,6 +11,10 @@ from tqdm import tqdm
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data, Device
 from torchbm.base.catalogue import AIMS
+from torchbm.data.categories import one_hot_advice
+from torchbm.data.columns import Names
+from torchbm.data.observations import Observations
+from torchbm.data.samples import held_out_rows, observations
 from torchbm.inference.ais import AnnealedSampling
 from torchbm.inference.partition import annealed_log_partition, log_partition
 from torchbm.learning.couplings import EXACT_BY_DEFAULT, can_enumerate, too_few, undetermined
@@ -30,10 +34,6 @@ from torchbm.learning.gradient import MAX_EXACT_SPINS
 from torchbm.learning.tree import below_tree
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.models.tables import whole_terms
-from torchbm.nn.categories import one_hot_advice
-from torchbm.nn.columns import Names
-from torchbm.nn.data import held_out_rows, observations
-from torchbm.nn.observations import Observations
 from torchbm.statistics.convergence import ConvergenceWarning
 
 _HELD_OUT = 5  # one row in this many

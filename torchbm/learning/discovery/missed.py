@@ -10,6 +10,8 @@ from tqdm import tqdm
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
+from torchbm.data.observations import Observations
+from torchbm.data.samples import observations
 from torchbm.inference.likelihood import flip_costs
 from torchbm.learning.discovery.diagnostics import correlated_rows, unsearched
 from torchbm.learning.discovery.objectives import PseudoLikelihood, Sample
@@ -18,8 +20,6 @@ from torchbm.learning.discovery.selection import FALSE_ALARMS
 from torchbm.learning.discovery.table_objectives import TableSample
 from torchbm.learning.discovery.table_search import TableSearch
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.nn.data import observations
-from torchbm.nn.observations import Observations
 from torchbm.samplers.core.kinds import subject_of
 from torchbm.samplers.core.subject import IsingModel
 from torchbm.statistics.convergence import ConvergenceWarning

@@ -15,12 +15,12 @@ from torch import Tensor
 
 from torchbm.base.arrays import starts
 from torchbm.base.threads import thread_map
+from torchbm.data.observations import Observations
 from torchbm.learning.discovery.autocorrelation import serial_blocks
 from torchbm.learning.discovery.conditionals import RUN, row_scores, site_sums
 from torchbm.mapping.walsh import walsh_transform
 from torchbm.models.hamiltonian import Hamiltonian, products
 from torchbm.models.terms import Terms
-from torchbm.nn.observations import Observations
 
 Sets = Sequence[tuple[int, ...]]  # the sorted sites of each term
 _CHUNK = 2**20  # products of spins at a time

@@ -11,12 +11,12 @@ import torch
 from tqdm import tqdm
 
 from torchbm.base import checks
+from torchbm.data.observations import Observations
 from torchbm.learning.discovery.newton import Fit
 from torchbm.learning.discovery.objectives import Objective, PseudoLikelihood, Sample, Sets
 from torchbm.learning.discovery.parities import WORD
 from torchbm.learning.discovery.screening import MOST_SETS, SHORT, Screen, n_scores
 from torchbm.learning.discovery.selection import POOL, Selection, thresholds
-from torchbm.nn.observations import Observations
 
 MAX_ORDER = 8
 MAX_SPINS = 5000

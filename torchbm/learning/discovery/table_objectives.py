@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 
 from torchbm.base.arrays import starts
+from torchbm.data.observations import Observations
 from torchbm.learning.discovery.newton import Fit
 from torchbm.learning.discovery.objectives import Likelihood, Objective, Sample, Sets, ValueAndGrad
 from torchbm.models.hamiltonian import Hamiltonian, products
-from torchbm.models.one_hot import OneHot
 from torchbm.models.tables import whole_terms
-from torchbm.nn.observations import Observations
+from torchbm.sites.one_hot import OneHot
 
 BySites = dict[tuple[int, ...], np.ndarray]
 

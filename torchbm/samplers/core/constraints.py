@@ -14,8 +14,8 @@ from torchbm.base import checks
 from torchbm.base.arguments import Clamp
 from torchbm.base.arrays import starts
 from torchbm.models.labels import sites_of
-from torchbm.models.one_hot import OneHot
 from torchbm.models.terms import Terms
+from torchbm.sites.one_hot import OneHot
 
 
 class Constraints:

@@ -24,8 +24,8 @@ from torchbm.engine.moves import (
     local_move,
     sums_of,
 )
-from torchbm.models.one_hot import OneHot
 from torchbm.models.terms import Terms
+from torchbm.sites.one_hot import OneHot
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,12 +19,12 @@ from torchbm.engine.dense import Dense
 from torchbm.engine.swaps import Swap
 from torchbm.models.disorder import Disorder
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.one_hot import OneHot
 from torchbm.models.vector import VectorHamiltonian
 from torchbm.nn import IsingModule, Machine
 from torchbm.samplers.core.constraints import Constraints
 from torchbm.samplers.core.order import linear_function
 from torchbm.samplers.core.recipe import Recipe, Target
+from torchbm.sites.one_hot import OneHot
 
 IsingModel = Hamiltonian | Machine | IsingModule
 Model = IsingModel | VectorHamiltonian | Disorder

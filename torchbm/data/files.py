@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchbm.data.alignments import is_fasta
 from torchbm.io.arrays import only_array
 from torchbm.io.cells import Row, weights_of
 from torchbm.io.source import Options, Source
 from torchbm.io.tables import block_values, find_block
 from torchbm.io.text import is_number, json_faults, json_weight, quoted, title_notes
-from torchbm.nn.sequences import is_fasta
 
 _BITS = re.compile(r"[01]{2,}")
 _TRUTH = {"true": "1", "false": "0"}

@@ -9,8 +9,8 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchbm as tb
+from torchbm.data.samples import observations
 from torchbm.lightning import MissedTermsLogger, TrainingModule
-from torchbm.nn.data import observations
 
 X = torch.tensor([[1.0, 1, 1], [-1, -1, -1], [1, -1, 1], [-1, 1, 1]])
 COUNTS = torch.tensor([500.0, 300, 150, 50])

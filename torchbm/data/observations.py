@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbm.base import checks
-from torchbm.models.one_hot import Encoding, OneHot
+from torchbm.sites.one_hot import Encoding, OneHot
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchbm.base import checks
 from torchbm.base.contents import decoded, unpacked
-from torchbm.nn.columns import listed
+from torchbm.data.columns import listed
 
 GAP = "-"
 _PROTEIN = "ACDEFGHIKLMNPQRSTVWY"

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchbm.base import checks
-from torchbm.models.one_hot import OneHot
-from torchbm.nn.columns import Names, listed
-from torchbm.nn.sequences import aligned, letter_codes, read_fasta
+from torchbm.data.alignments import aligned, letter_codes, read_fasta
+from torchbm.data.columns import Names, listed
+from torchbm.sites.one_hot import OneHot
 
 # A model's own sites, their numbers of states, or "auto" to take those from the data.
 States = OneHot | int | Sequence[int] | str

@@ -13,8 +13,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
 from torchbm.base import checks
-from torchbm.models.one_hot import OneHot
-from torchbm.nn.categories import (
+from torchbm.data.categories import (
     ADVICE,
     States,
     from_columns,
@@ -23,9 +22,10 @@ from torchbm.nn.categories import (
     has_categories,
     has_sequences,
 )
-from torchbm.nn.columns import Names, column_order, label_names, listed, odd_column
-from torchbm.nn.observations import Observations, weighted
+from torchbm.data.columns import Names, column_order, label_names, listed, odd_column
+from torchbm.data.observations import Observations, weighted
 from torchbm.nn.rbm import UNITS
+from torchbm.sites.one_hot import OneHot
 
 
 class Samples(Dataset):

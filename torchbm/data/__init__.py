@@ -1,0 +1,1 @@
+"""From the data that users bring to one checked table: see `table.observations`."""
