@@ -19,7 +19,7 @@ from common import run_parts, show, timed
 from large_machines import for_seconds, rbms, scikit_learn
 
 import torchbm as tb
-from torchbm.data.samples import observations
+from torchbm.data.table import observations
 from torchbm.learning.tree import Tree
 
 SEEDS = range(3)

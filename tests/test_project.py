@@ -20,7 +20,18 @@ from torchbm.base import catalogue
 ROOT = Path(__file__).parents[1]
 # Lowest first. The root's own modules come last.
 LAYERS = [
-    *("base", "models", "statistics", "mapping", "nn", "engine", "backends", "samplers"),
+    *(
+        "base",
+        "sites",
+        "data",
+        "models",
+        "statistics",
+        "mapping",
+        "nn",
+        "engine",
+        "backends",
+        "samplers",
+    ),
     *("observables", "results", "inference", "io", "simulation", "learning"),
     *("integrations", "lightning", "paper", "cli"),
 ]

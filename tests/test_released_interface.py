@@ -12,6 +12,7 @@ from functools import reduce
 from pathlib import Path
 
 import pytest
+import released_members
 import torch
 import truth
 
@@ -97,3 +98,25 @@ def test_pickled_samplers_step_on_and_results_print(folder):
     assert truth.misfit(sampler.step(sampler.init(20_000), 100).spins, exact) < truth.BOUND
     assert isinstance(stored["results"][0]["energy"], tb.Estimate)
     assert all(map(str, stored["results"]))
+
+
+@pytest.mark.filterwarnings("ignore::torchbm.ConvergenceWarning")
+def test_every_member_without_an_underscore():
+    today = {name: make() for name, make in released_members.objects().items()}
+    for folder in FOLDERS:
+        for name, members in json.loads((folder / "members.json").read_text()).items():
+            assert set(members.split()) <= set(dir(today[name])), (folder.name, name)
+
+
+def test_the_members_that_samplers_had_in_the_second_release():
+    sampler = tb.samplers.Metropolis(tb.models.square(4), 0.3, magnetization=0.5)
+    assert sampler.composition.values == [0.5] and not sampler.composition.is_frozen
+    spins = torch.zeros(2, 16)
+    sampler.composition.arrange(spins, torch.arange(16.0).expand(2, -1))
+    assert spins[0].tolist() == [1] * 12 + [-1] * 4
+    assert tb.samplers.Metropolis(sampler.model, 0.3).composition is None
+    target = sampler.target(0.1, 0.2)
+    assert target.terms.n_sites == 16 and target.couplings[0].tolist() == [0.1, 0.2]
+    assert sampler.loaded_engine([0.1, 0.2]) is not sampler.engine
+    sampler.draw_spins(torch.full((2, 16), -50.0), sampler.init(2).stream, spins)
+    assert (spins == -1).all()

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import polars
+import pyarrow as pa
 import pytest
 import pytorch_lightning as pl
 import scipy.sparse
@@ -9,8 +11,9 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchbm as tb
-from torchbm.data.samples import observations
+from torchbm.data.table import observations
 from torchbm.lightning import MissedTermsLogger, TrainingModule
+from torchbm.sites.spins import Spins
 
 X = torch.tensor([[1.0, 1, 1], [-1, -1, -1], [1, -1, 1], [-1, 1, 1]])
 COUNTS = torch.tensor([500.0, 300, 150, 50])
@@ -60,7 +63,7 @@ def test_bad_weights(weights, cause):
 @pytest.mark.parametrize("wrap", [lambda data: data, DataLoader, lambda data: DataLoader(data, 2)])
 def test_a_second_tensor_that_could_be_weights_is_not_dropped_silently(wrap):
     with pytest.warns(UserWarning, match="pass it as weights="):
-        assert torch.equal(observations(wrap(TensorDataset(X, COUNTS)), range(3)).spins, X)
+        assert torch.equal(observations(wrap(TensorDataset(X, COUNTS)), Spins(3)).spins, X)
 
 
 @pytest.mark.parametrize(
@@ -75,8 +78,8 @@ def test_a_second_tensor_that_could_be_weights_is_not_dropped_silently(wrap):
 )
 @pytest.mark.filterwarnings("ignore:Sparse")
 def test_sparse_arrays_and_booleans(convert):
-    assert torch.equal(observations(convert(X > 0), range(3), "binary").spins, X)
-    assert torch.equal(observations(X > 0, range(3)).spins, X)
+    assert torch.equal(observations(convert(X > 0), Spins(3), "binary").spins, X)
+    assert torch.equal(observations(X > 0, Spins(3)).spins, X)
 
 
 def test_a_frames_columns_are_matched_by_name(tmp_path):
@@ -117,3 +120,83 @@ def test_rows_are_spread_evenly_over_more_than_float32_can_count():
     data = observations(torch.ones(20_000_003, 1, dtype=torch.int8), None)
     rows = data.resampled(2048)
     assert rows.diff().unique().tolist() == [9765, 9766] and rows[-1] < len(data)
+
+
+WORDS = {"a": ["lo", "hi", None, "mid"], "b": [3, 1, 2, None], "c": [True, False, True, True]}
+CODES = [[1, 2, 1], [0, 0, 0], [-1, 1, 1], [2, -1, 1]]
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        pd.DataFrame(WORDS),
+        pd.DataFrame(WORDS).convert_dtypes(),
+        pd.DataFrame(WORDS).astype({"a": "category"}),
+        pd.DataFrame({**WORDS, "a": ["lo", "hi", "?", "mid"], "b": ["3", "1", "2", "NA"]}),
+        polars.DataFrame(WORDS),
+        polars.DataFrame(WORDS).cast({"a": polars.Categorical}),
+        polars.DataFrame(WORDS).cast({"a": polars.Enum(["hi", "lo", "mid"])}),
+        pa.table(WORDS),
+        pa.table({**WORDS, "a": pa.array(WORDS["a"]).dictionary_encode()}),
+        pa.record_batch(WORDS),
+    ],
+)
+def test_every_kind_of_frame_gives_one_table_and_keeps_what_is_missing(frame):
+    rows = observations(frame, states="auto", missing=True)
+    assert rows.labels == tuple("abc") and rows.codes().tolist() == CODES
+    assert rows.categories == [["hi", "lo", "mid"], [1, 2, 3], [0, 1]]
+    with pytest.raises(ValueError, match=r"missing entries in 2 of its rows.* row 2, column 'a'"):
+        tb.discover(frame, states="auto")
+
+
+@pytest.mark.filterwarnings("ignore:The PyTorch API of MaskedTensors")
+@pytest.mark.filterwarnings("ignore:It is not recommended to create a MaskedTensor")
+def test_masks_and_odd_types_of_numbers():
+    mask = torch.eye(4, 3, dtype=torch.bool)
+    for data in (
+        np.ma.array(X.numpy().astype(int), mask=mask),
+        torch.masked.masked_tensor(X, ~mask),
+        X.masked_fill(mask, torch.nan),
+    ):
+        assert torch.equal(observations(data, missing=True).spins, X * ~mask)
+    codes = np.array([[0, 2], [1, 0]])
+    for data in (codes.astype("u2"), codes.astype(">i4"), torch.tensor(codes).to(torch.uint16)):
+        assert observations(data, states=3).codes().tolist() == codes.tolist()
+
+
+def test_states_are_found_for_each_column():
+    for data, wanted in (
+        (pd.DataFrame({"a": [1, 2, 3], "b": [0, 1, 1]}), [[1, 2, 3], [0, 1]]),
+        (np.array([[0, 3], [1, 0]]), [[0, 1], [0, 1, 2, 3]]),
+        (np.array([[-1, 2], [0, -2], [1, 2]]), [[-1, 0, 1], [-2, 2]]),
+    ):
+        assert observations(data, states="auto").categories == wanted
+    answers = pd.DataFrame({"a": [1, 2, 3], "b": [1, 2, 2]})
+    assert observations(answers, states=3).categories == [[1, 2, 3]] * 2
+
+
+@pytest.mark.filterwarnings("ignore::torchbm.ConvergenceWarning")
+def test_intervals_and_numbered_columns_score_as_in_training():
+    generator = np.random.default_rng(0)
+    bins = pd.DataFrame(generator.normal(size=(90, 2))).apply(lambda own: pd.cut(own, 3))
+    numbered = pd.DataFrame(np.sign(generator.normal([2, 0, -1], size=(90, 3))), columns=[2, 0, 1])
+    for rbm, frame in (tb.RBM(2, 2, states=6), bins), (tb.RBM(3, 2), numbered):
+        tb.fit(rbm, frame, updates=10)
+        found = tb.log_likelihood(rbm, frame.sort_index(axis=1)).mean
+        assert found == pytest.approx(rbm.history["training"][-1])
+
+
+def test_similar_rows_share_their_weight():
+    rows = observations(["ACGUA", "ACGUC", "ACGCC", "UUUUU"], weights="similarity")
+    assert rows.weights / rows.weights[-1] == pytest.approx([1 / 2, 1 / 3, 1 / 2, 1])
+
+
+def test_rows_that_may_be_sites_warn():
+    with pytest.warns(UserWarning, match="15 samples of 600 sites.*transpose"):
+        observations(np.ones((15, 600)))
+
+
+def test_a_minus_among_other_names_is_no_gap():
+    table = np.array([[1.0, -1], [-1, 1]])
+    h = tb.Hamiltonian.from_tables({(0, 1): table}, [["-", "+"]] * 2)
+    assert tb.pair_strengths(h, corrected=False)[0, 1] == pytest.approx(2)

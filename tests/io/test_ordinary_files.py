@@ -124,3 +124,15 @@ def test_following_the_advice_works(read):
     text = "4\n" + "\n".join(" ".join(map(str, row)) for row in matrix)
     expected = {(i, j): matrix[i, j] for i, j in np.argwhere(np.triu(matrix)).tolist()}
     assert all(read(text, form=form) == expected for form in ("auto", "counted", "matrix"))
+
+
+@pytest.mark.parametrize("name", ["pair.fg", "pair.txt"])
+def test_a_factor_graph_of_libdai_is_no_list_of_terms(name, tmp_path):
+    (tmp_path / name).write_text("1\n\n2\n0 1\n2 2\n4\n0 2.5\n1 0.5\n2 1.5\n3 3.5\n")
+    with pytest.raises(ValueError, match="convert it to UAI"):
+        tb.read(tmp_path / name)
+
+
+def test_uai_tables_of_logarithms(tmp_path):
+    (tmp_path / "model.uai.LG").write_text("MARKOV\n1\n2\n1\n1 0\n2\n-1.5 0\n")
+    assert tb.read(tmp_path / "model.uai.LG").energy([[-1], [1]]).tolist() == [1.5, 0]

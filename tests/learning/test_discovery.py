@@ -12,7 +12,7 @@ from scipy.special import expit
 from truth import BOUND
 
 import torchbm as tb
-from torchbm.data.samples import observations
+from torchbm.data.table import observations
 from torchbm.learning.discovery.objectives import PseudoLikelihood, Sample
 from torchbm.learning.discovery.parities import PackedParities, Parities
 from torchbm.learning.tree import Tree
@@ -60,16 +60,51 @@ def test_the_smallest_detectable_coupling_is_about_that():
     assert shares[0] > 0.9 - BOUND * (0.09 / 30) ** 0.5 > 2 * shares[1]
 
 
+def false_alarms(runs, chance=0.05, weights=None, copies=1):
+    """How many of so many searches keep a false term."""
+    count = 0
+    for seed in range(runs):
+        terms, spins = planted(7, [2], 400, seed)
+        given = {"false_alarms": chance, "weights": weights, "progress": False}
+        found = tb.discover(np.tile(spins, (copies, 1)), 2, **given)
+        count += bool(found.hamiltonian().terms().keys() - terms)
+    return count
+
+
 @quiet
 def test_the_bound_on_false_terms_holds_and_can_be_set():
-    def alarms(chance):
-        runs = (planted(10, [2, 3], 500, seed) for seed in range(60))
-        return sum(
-            bool(tb.discover(spins, 3, false_alarms=chance).hamiltonian().terms().keys() - terms)
-            for terms, spins in runs
-        )
+    """A true rate of 5% gives 20 on average, and 10% fails 199 times in 200.
 
-    assert alarms(0.05) < 3 + BOUND * (60 * 0.05 * 0.95) ** 0.5 < alarms(0.99)
+    Half of the chance is kept in reserve, so asking for 20% gives a search whose rate is 10%.
+    """
+    assert false_alarms(400) <= 25 < false_alarms(400, 0.2)
+
+
+@quiet
+@pytest.mark.parametrize("options", [{"copies": 3}, {"weights": np.arange(400) % 4 + 1}])
+def test_the_bound_holds_for_copies_of_rows(options, monkeypatch):
+    assert false_alarms(60, **options) <= 6
+    monkeypatch.setattr("torchbm.learning.discovery.discover.copies_of_a_row", lambda *_: 1)
+    assert false_alarms(20, **options) > 6
+
+
+def test_copies_are_named_wherever_terms_are_tested():
+    terms, spins = planted(30, [2, 3], 1000)
+    half = np.vstack([spins, spins[::2]])
+    with pytest.warns(tb.ConvergenceWarning, match="duplicated: each stands about 1.7 times"):
+        found = tb.discover(half, 3)
+    # 1,500 rows of which a typical one stands 5/3 times are worth 900.
+    assert found.errors.numpy() == pytest.approx(math.cosh(0.4) / 900**0.5, rel=0.1)
+    with pytest.warns(tb.ConvergenceWarning, match="duplicated"):
+        assert not tb.missed_terms(tb.Hamiltonian({}, 30), half).converged
+    with pytest.warns(tb.ConvergenceWarning, match="duplicated"):
+        tb.fit(tb.IsingModule(tb.Hamiltonian(terms, 30)), half, sparsity="auto")
+
+
+def test_a_chain_is_seen_under_whole_weights_and_a_sorted_histogram_is_none():
+    assert "one chain" in tb.discover(slow_chain(12, 8000), 2, weights=np.ones(8000)).notes[0]
+    states, counts = np.unique(planted(40, [2], 2000)[1], axis=0, return_counts=True)
+    assert not tb.discover(states, 2, weights=counts).notes
 
 
 def slow_chain(n_spins, count, chains=1):
@@ -89,6 +124,7 @@ def test_rows_from_markov_chains_give_no_false_terms(chains, n_spins, monkeypatc
         len(found.terms()) < 2 and ("one chain" if chains == 1 else "16 chains") in found.notes[0]
     )
     monkeypatch.setattr("torchbm.learning.discovery.objectives.serial_blocks", lambda _: None)
+    monkeypatch.setattr("torchbm.learning.discovery.discover.copies_of_a_row", lambda *_: 1)
     with pytest.warns(tb.ConvergenceWarning, match="rows are correlated"):  # as if shuffled
         assert len(tb.discover(spins, 2).terms()) > 3
 
@@ -109,7 +145,7 @@ def test_importance_weights_give_the_weighted_model():
 
 
 def test_too_many_sets_are_grown_from_those_found(monkeypatch):
-    monkeypatch.setattr("torchbm.learning.discovery.search.MOST_SETS", 100)
+    monkeypatch.setattr("torchbm.learning.discovery.screening.MOST_SETS", 100)
     generator, spins = np.random.default_rng(0), planted(30, [], 5000)[1]
     for last, field in (
         (2, spins[:, 0] * (0.4 + 0.4 * spins[:, 1])),
@@ -183,7 +219,7 @@ def test_few_rows_warn():
     ("data", "options", "cause"),
     [
         ([[1, -1]], {}, "one row"),
-        ([[1, -1], [math.nan, 1]], {}, "NaN in row 1"),
+        ([[1, -1], [math.nan, 1]], {}, "NaN.* in row 1"),
         ([[1, -1]] * 2, {"max_order": 9}, "limit of 8"),
         (np.ones((2, 5001)), {}, "limit of 5,000"),
         ([[1, -1]] * 2, {"false_alarms": 5}, "between 0 and 1"),

@@ -8,7 +8,7 @@ from scipy.special import expit, logsumexp, softmax
 from truth import BOUND
 
 import torchbm as tb
-from torchbm.data.samples import observations
+from torchbm.data.table import observations
 from torchbm.learning.gradient import Gradient
 from torchbm.learning.modes import ClusterShares
 

@@ -20,10 +20,10 @@ from torchbm.engine.moves import (
 from torchbm.engine.swaps import Swap, SwapCounts
 from torchbm.engine.vectors import VectorEngine
 from torchbm.mapping.embedding import embed
-from torchbm.models.hamiltonian import all_states
 from torchbm.models.terms import Terms
 from torchbm.models.vector import VectorHamiltonian
 from torchbm.sites.one_hot import OneHot
+from torchbm.sites.spins import all_states
 
 _CHAINS = 1020
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchbm.base.plain_checks import (  # noqa: F401 (so that callers need only this module)
     MAX_BYTES,
     Interruption,
+    ReadWarning,
     caught,
     detached,
     finite_number,
@@ -29,19 +30,31 @@ from torchbm.base.plain_checks import (  # noqa: F401 (so that callers need only
 )
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_WIDE_UNSIGNED = (torch.uint16, torch.uint32, torch.uint64)
 
 
 def as_tensor(values: Any) -> Tensor:
-    """Like `torch.as_tensor`, but lists keep double precision and any NumPy view is taken."""
+    """Like `torch.as_tensor`, but for any NumPy array. Masked entries become NaN.
+
+    Lists keep double precision.
+    """
     if isinstance(values, Tensor):
-        return values
-    array = np.array(values, order="C")
+        if type(values).__name__ == "MaskedTensor":
+            data, mask = values.get_data(), values.get_mask()  # type: ignore[attr-defined]
+            return data.to(torch.promote_types(data.dtype, torch.float32)).where(mask, torch.nan)
+        return values.long() if values.dtype in _WIDE_UNSIGNED else values
+    array = np.asarray(values)
     if array.dtype.kind not in "biufc":
         hint = "; pass its spins" * hasattr(values, "spins")
         raise TypeError(
             f"expected numbers in a tensor, an array or lists, not {type(values).__name__}{hint}"
         )
-    return torch.from_numpy(array)
+    kind = array.dtype.newbyteorder("=")
+    if np.ma.is_masked(values):
+        array = values.astype(kind := np.promote_types(kind, np.float32)).filled(np.nan)
+    # PyTorch computes with neither wide unsigned numbers nor long doubles.
+    kind = np.dtype(np.int64) if kind.kind == "u" and kind.itemsize > 1 else kind
+    return torch.from_numpy(np.array(array, np.float64 if kind.char == "g" else kind, order="C"))
 
 
 def has_values(tensor: Tensor) -> bool:

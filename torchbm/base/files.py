@@ -25,7 +25,11 @@ def atomic_write(path: str | os.PathLike[str], overwrite: bool) -> Iterator[IO[b
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        with partial.open("xb") as file:
+        created = partial.open("xb")
+    except OSError as error:  # the user knows nothing of the partial file
+        raise type(error)(error.errno, error.strerror, str(target)) from None
+    try:
+        with created as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

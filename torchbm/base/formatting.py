@@ -1,4 +1,4 @@
-"""Tables, for the terminal and as CSV."""
+"""Text for users: tables for the terminal and as CSV, and their own words in messages."""
 
 from __future__ import annotations
 
@@ -45,3 +45,13 @@ def write_table(
 def as_text(label: Any) -> Any:
     """A name with a leading apostrophe, or a spreadsheet would convert "007" and "MAR1"."""
     return f"'{label}" if isinstance(label, str) else label
+
+
+def listed(names: Sequence[Any], most: int = 4) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(quoted(x) if isinstance(x, str) else repr(x) for x in names[:most]) + more
+
+
+def quoted(text: str) -> str:
+    """Users' text for a message: escaped, and cut to a readable length."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -15,6 +15,10 @@ MAX_BYTES = 2**34
 _NOT_THE_USER = ("torchbm", "contextlib", "torch.utils._contextlib")
 
 
+class ReadWarning(UserWarning):
+    """A file or data was read, but a part was left out or something was guessed."""
+
+
 class Interruption(KeyboardInterrupt):
     """Ctrl-C, with what there was as attributes. It can be pickled, to cross a process pool."""
 

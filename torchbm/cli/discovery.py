@@ -17,8 +17,8 @@ from torchbm.inference.contacts import pair_strengths
 from torchbm.io.storage import save
 from torchbm.io.writing import write
 from torchbm.learning.discovery.discover import discover
-from torchbm.models.labels import require_plain_spins
 from torchbm.nn import IsingModule
+from torchbm.sites.owner import require_plain_spins
 from torchbm.statistics.convergence import ConvergenceWarning
 
 

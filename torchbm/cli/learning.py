@@ -23,11 +23,11 @@ from torchbm.io.storage import save
 from torchbm.learning.comparison import Comparison, compare
 from torchbm.learning.dashboard import Curves, comparison_scalars
 from torchbm.learning.fitting import fit
-from torchbm.learning.gradient import visible_bits
 from torchbm.nn import RBM
 from torchbm.nn.history import History
 from torchbm.results.picture import Picture, weights_picture
 from torchbm.samplers import Gibbs
+from torchbm.sites.stored import sites_to_store
 from torchbm.statistics.convergence import ConvergenceWarning
 
 _HELD_OUT = 10  # one sample in this many
@@ -38,20 +38,20 @@ def fit_command(arguments: Namespace) -> Output:
     device = checks.usable_device(arguments.device)
     samples, subject, name, source = given_samples(arguments)
     training, validation = _split(samples)
-    n_sites, one_hot = samples.n_sites, samples.one_hot
+    n_sites, states = samples.n_sites, sites_to_store(samples.encoding).get("states")
     hidden = (
         min(2 * n_sites, max(n_sites, 32), 256) if arguments.hidden is None else arguments.hidden
     )
     machine = RBM(
         n_sites,
         hidden,
-        states=one_hot.states.tolist() if one_hot else None,
+        states=states,
         seed=arguments.seed,
         device=device,
     )
     if subject is not None:
-        machine.labels, machine.positions = subject.model.labels, subject.model.positions
-    subject = None if one_hot else subject  # `compare` is for plain spins
+        machine.positions = subject.model.positions
+    subject = subject if states is None else None  # `compare` is for plain spins
     names = ("method", "sampler", "updates", "batch_size", "chains", "learning_rate", "sparsity")
     options = {name: getattr(arguments, name) for name in (*names, "seed", "checkpoint_seconds")}
     with (
@@ -77,7 +77,7 @@ def fit_command(arguments: Namespace) -> Output:
         lines = [source, f"machine  RBM: {n_sites:,} visible, {hidden:,} hidden"]
         data: dict[str, Any] = {"history": log.history, "problems": problems, "folder": folder}
         if validation is not None:
-            small = min(visible_bits(machine), hidden) <= 20
+            small = min(machine.encoding.bits, hidden) <= 20
             score = log_likelihood(
                 machine, validation.thinned(2000), "exact" if small else "pseudo"
             )

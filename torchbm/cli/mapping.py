@@ -11,9 +11,9 @@ from torchbm.io.storage import load, save
 from torchbm.io.writing import write
 from torchbm.mapping.star_square import quadratize
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.labels import require_plain_spins
 from torchbm.nn import RBM, Machine
 from torchbm.nn.exact import transform, verify
+from torchbm.sites.owner import require_plain_spins
 
 
 def map_command(arguments: Namespace) -> Output:

@@ -47,6 +47,7 @@ def run_data(run: Run) -> dict[str, Any]:
         **run.settings,
         "converged": run.converged,
         "problem": run.problem,
+        "problems": run.problems,
         "reason": run.reason,
         "observables": {**run, **({"total_energy": total_energy(run)} if len(run) else {})},
         "diagnostics": run.diagnostics,
@@ -85,9 +86,7 @@ def run_lines(runs: Sequence[Run], seconds: Sequence[float]) -> list[str]:
 
 def state_of(model: Any, spins: Tensor) -> tuple[str, list[int]]:
     """What a site has, a "spin" or a "value", and that of each."""
-    return (
-        ("value", model.decode(spins).tolist()) if model.one_hot else ("spin", spins.int().tolist())
-    )
+    return model.encoding.value_word, model.encoding.values(model.decode(spins)).tolist()
 
 
 def write_state(path: Path, model: Any, spins: Tensor, overwrite: bool) -> None:

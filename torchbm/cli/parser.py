@@ -295,10 +295,10 @@ def _add_searching(parser: argparse.ArgumentParser) -> None:
 def _add_samples(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the samples (columns with no names count from 1)").add_argument
     add("--samples", type=int, metavar="N", help="of a built-in model (default: 100000)")
-    add("--states", type=steps, metavar="Q", help="a file holds codes of so many states, or auto")
+    add("--states", type=steps, metavar="Q", help="the sites have so many states, or auto")
     add("--threshold", type=float, metavar="X", help="a file's values above this are +1")
-    add("--weights", metavar="COLUMN", help="the column of counts, or of the rows' weights")
-    add("--ignore", action="append", metavar="COLUMN", help="a column that is no spin")
+    add("--weights", metavar="COLUMN", help="the rows' counts or weights; or 'similarity'")
+    add("--ignore", action="append", metavar="COLUMN", help="a column that is no site")
     add("--entry", metavar="NAME", help="which array of several")
 
 

@@ -42,7 +42,7 @@ class Subject:
     def without_beta(self) -> str:
         terms = self.facts.get("terms_by_order", {})
         counts = ", ".join(f"{count:,} of order {order}" for order, count in terms.items())
-        size = str(self.model.one_hot or f"{self.facts['spins']:,} spins") + (
+        size = str(self.model.encoding) + (
             f"; terms: {counts}" if counts and not self.model.one_hot else ""
         )
         return f"model    {self.source}\n         {size}"

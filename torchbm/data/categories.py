@@ -1,142 +1,104 @@
-"""Data on sites with q states: codes, one-hot rows, categories and sequences."""
+"""From columns of names or numbers to the codes of q-state sites."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Hashable, Sequence
-from pathlib import Path
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchbm.base import checks
-from torchbm.data.alignments import aligned, letter_codes, read_fasta
-from torchbm.data.columns import Names, listed
-from torchbm.sites.one_hot import OneHot
+from torchbm.base.formatting import listed
+from torchbm.data.columns import Column, Frame, looked_up
+from torchbm.sites.names import number_in, places_of
+from torchbm.sites.one_hot import MAX_STATES, OneHot
 
-# A model's own sites, their numbers of states, or "auto" to take those from the data.
-States = OneHot | int | Sequence[int] | str
-ADVICE = "use tb.RBM(n_sites, n_hidden, states=q), or give states=q to tb.discover"
-
-
-def has_sequences(data: Any) -> bool:
-    if isinstance(data, str | os.PathLike):
-        return True
-    flat = isinstance(data, list | tuple) or getattr(data, "ndim", 0) == 1
-    return flat and len(data) > 0 and isinstance(next(iter(data)), str)
+NAME_THEM = "name them with states=[[...], ...] as you build the model, or set its categories"
 
 
-def has_categories(data: Any) -> bool:
-    """Whether the data can only be of q-state sites."""
-    if not hasattr(data, "columns") or not hasattr(data, "dtypes"):
-        return has_sequences(data)
-    columns = [data[name] for name in data.columns]
-    several = [
-        own for own in columns if len(_declared(own)) > 2 or isinstance(next(iter(own), 0), str)
-    ]
-    return len(several) > len(columns) / 2
+def coded_columns(frame: Frame, known: OneHot | None, naming: bool) -> tuple[np.ndarray, OneHot]:
+    """Codes [rows, sites] with NaN where one is missing, and the sites that they belong to.
 
-
-def from_sequences(data: Any, states: States) -> tuple[Tensor, OneHot]:
-    """Values [rows, sites] from strings or a FASTA file, and the sites with their alphabets."""
-    rows = read_fasta(Path(data)) if isinstance(data, str | os.PathLike) else aligned([*data])
-    if not rows[0]:
-        raise ValueError("the sequences are empty")
-    known = _sites(states, len(rows[0]))
-    alphabets = set(known.alphabets or ()) if known else set()
-    if len(alphabets) > 1:  # it was trained on a frame, whose columns each have their own
-        return from_columns(list(np.array([[*row] for row in rows]).T), None, states)
-    values, alphabet = letter_codes(
-        rows, known.widest if known else None, next(iter(alphabets), None)
-    )
-    counts = known.states if known else max(2, len(alphabet))
-    return torch.from_numpy(values), OneHot(counts, len(rows[0]), (alphabet,) * len(rows[0]))
-
-
-def from_columns(columns: list[Any], names: Names | None, states: States) -> tuple[Tensor, OneHot]:
-    """Values [rows, sites] from a frame's columns. Numbers are codes, unless they are declared."""
-    known = _sites(states, len(columns))
-    codes, alphabets = [], []
-    for site, column in enumerate(columns):
-        alphabet = [*(known.alphabets[site] if known and known.alphabets else _declared(column))]
-        values, name = np.asarray(column), site if names is None else names[site]
-        if any(type(own).__name__ in ("NoneType", "NAType") or own != own for own in set(values)):
-            raise ValueError(f"the column {name!r} has missing values; fill them, or drop the rows")
-        if values.dtype.kind in "biuf" and all(isinstance(own, str) for own in alphabet):
-            codes.append(values.astype(float))
-        else:
-            values = values.tolist()
-            alphabet += sorted(set(values) - set(alphabet), key=str)
-            code = {own: at for at, own in enumerate(alphabet)}
-            codes.append(np.array([code[own] for own in values], float))
-        if known and len(alphabet) > known.states[site]:
-            raise ValueError(
-                f"the column {name!r} has {len(alphabet)} categories, {listed(alphabet[::-1])}, "
-                f"but its site has {known.states[site]} states"
-            )
-        alphabets.append(
-            tuple(own if isinstance(own, str | int | float) else str(own) for own in alphabet)
-        )
-    table = torch.from_numpy(np.stack(codes, axis=1))
-    counts = known.states if known else np.maximum(_seen(table), [*map(len, alphabets)])
-    return table, OneHot(counts, None, tuple(alphabets) if any(alphabets) else None)
-
-
-def from_numbers(values: Tensor, states: States) -> tuple[Tensor, OneHot]:
-    """Values [rows, sites] from codes, or from one-hot rows of 0 and 1 or of -1 and +1."""
-    if values.ndim < 2:
-        raise ValueError(f"the data must have shape [samples, sites], not {list(values.shape)}")
-    flat = values.flatten(1)
-    if isinstance(states, OneHot) and flat.shape[1] == states.n_spins != states.n_sites:
-        spins = 2 * flat.long() - 1 if bool(((flat == 0) | (flat == 1)).all()) else flat
-        return states.decode(states.checked(spins)), states
-    known = _sites(states, flat.shape[1])
-    return flat, known or OneHot(int(_seen(flat).max()), flat.shape[1])
-
-
-def one_hot_advice(spins: Tensor, named: bool) -> str:
-    """A message if `spins` [rows, n_spins] are groups with one up in each, or nothing.
-
-    Groups of unequal size count only in a frame, where `get_dummies` makes them.
+    Those are the `known` sites, or else what the columns show. With `naming`, sites whose states
+    have no names take the columns' own.
     """
-    ups = (spins[:: max(1, len(spins) // 1000)].cpu() > 0).cumsum(1)
-    total = int(ups[0, -1])
-    if len(spins) < 20 or total < 2 or spins.shape[1] < 2.5 * total:
-        return ""
-    ends = ups[0, (ups == ups[0]).all(0)].unique()
-    if not torch.equal(ends[ends > 0], torch.arange(1, total + 1)) or (ups[:, -1] != total).any():
-        return ""
-    width = spins.shape[1] // total
-    even = width * total == spins.shape[1] and bool(
-        (ups[:, width - 1 :: width] == ups[0, width - 1 :: width]).all()
-    )
-    if not (even or named):
-        return ""
-    return (
-        f"the data is one-hot, in {total} groups, but plain spins also weigh states with none or "
-        f"several up in a group; {ADVICE}"
-    )
+    coded = [column.coded() for column in frame.columns]
+    shared = _shared_numbers(frame, [names for names, _ in coded], known) if naming else []
+    columns, alphabets, counts = [], [], []
+    for site, (column, (names, places)) in enumerate(zip(frame.columns, coded, strict=True)):
+        count, label = int(known.states[site]) if known else 0, frame.name(site)
+        alphabet = [*known.alphabet(site)] if known else []
+        if not alphabet and (shared and column.names is None):
+            alphabet = shared
+        elif not alphabet and not _are_codes(column, names, count, naming):
+            alphabet = _own_names(column, names, count, label, naming)
+        if not alphabet or (
+            column.names is None
+            and all(number_in(name) is None for name in alphabet)
+            and _are_codes(column, names, count, naming)
+        ):
+            codes = [*map(number_in, names)]
+        else:
+            codes, alphabet = _by_name(names, places, alphabet, count, label, naming)
+        columns.append(looked_up(codes, places))
+        alphabets.append(tuple(alphabet))
+        counts.append(count or max(2, 1 + int(max(codes, default=0))))  # type: ignore[type-var,arg-type]
+    return np.stack(columns).T, OneHot(counts, None, tuple(alphabets))
 
 
-def _declared(column: Any) -> list[Hashable]:
-    categories = getattr(getattr(column, "dtype", None), "categories", None)
-    return [] if categories is None else list(categories.tolist())
+def _are_codes(column: Column, names: list[Any], count: int, naming: bool) -> bool:
+    """Whether these are the codes of so many states, or with a `count` of 0, of any number."""
+    if column.is_text and naming:
+        return False
+    numbers = [*map(number_in, names)]
+    if not count:  # from 0, and with few gaps
+        return not names or (numbers[0] == 0 and all(x in range(2 * len(names)) for x in numbers))
+    fit = all(number in range(count) for number in numbers)
+    return fit and (not column.declared or not naming or numbers == [*range(len(numbers))])
 
 
-def _seen(values: Tensor) -> np.ndarray:
-    """The number of states [sites] that codes [rows, sites] need."""
-    return values.double().nan_to_num(0, 0, 0).amax(0).clamp(1, 2**31).long().cpu().numpy() + 1
+def _shared_numbers(frame: Frame, names: list[list[Any]], known: OneHot | None) -> list[Any]:
+    """The names that all columns of numbers share if they are no codes, as answers from 1 do."""
+    if known is None or known.alphabets or not known.is_uniform:
+        return []
+    pairs = zip(frame.columns, names, strict=True)
+    numbers = sorted({x for column, own in pairs if column.names is None for x in own})
+    are_codes = all(number in range(known.widest) for number in numbers)
+    return [] if are_codes or len(numbers) > known.widest else numbers
 
 
-def _sites(states: States, n_columns: int) -> OneHot | None:
-    if isinstance(states, str):
-        checks.one_of(states, "word for states", ("auto",))
-        return None
-    known = states if isinstance(states, OneHot) else OneHot(states, n_columns)
-    if known.n_sites != n_columns:
+def _own_names(
+    column: Column, names: list[Any], count: int, label: Hashable, naming: bool
+) -> list[Any]:
+    if len(names) > (count or MAX_STATES):
         raise ValueError(
-            f"the data has {n_columns} sites, but the model has {known}; give it a value for each"
+            f"the column {label!r} has {len(names):,} categories, {listed(names)}, but "
+            + (f"its site has {count} states" if count else f"the limit is {MAX_STATES:,}")
         )
-    return known
+    # A categorical that has all the states also says which is which.
+    if not naming and not (column.declared and len(names) == count):
+        raise ValueError(
+            f"the column {label!r} has {listed(names)}, but the model's states there have no "
+            f"names, only the codes 0 to {count - 1}; {NAME_THEM}"
+        )
+    return names
+
+
+def _by_name(
+    names: list[Any], places: np.ndarray, alphabet: list[Any], count: int, label: Any, naming: bool
+) -> tuple[list[Any], list[Any]]:
+    """The code of each of `names`, and the `alphabet` with any new ones in its spare states."""
+    codes = places_of(names, alphabet)
+    if None not in codes:
+        return codes, alphabet
+    used = np.bincount(places.astype(np.int64) + 1, minlength=len(names) + 1)[1:]
+    new = [name for name, code, n in zip(names, codes, used, strict=True) if code is None and n]
+    if len(alphabet) + len(new) > count:
+        raise ValueError(
+            f"the column {label!r} has {listed(new)}, but the model's categories there are "
+            f"{listed(alphabet, 8)}; rename them, or build the model with all its states"
+        )
+    if new and not naming:
+        checks.warn(f"the model has not seen {listed(new)} in {label!r}, so it uses a spare state")
+    alphabet = [*alphabet, *new]
+    return [code or 0 for code in places_of(names, alphabet)], alphabet

@@ -1,34 +1,33 @@
-"""Checked data: rows of spins, with any weights and column names."""
+"""Checked data: rows of spins, with their sites and any weights."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbm.base import checks
-from torchbm.sites.one_hot import Encoding, OneHot
+from torchbm.sites.base import Sites
+from torchbm.sites.owner import HasSites
+
+_CHUNK = 2**22  # entries that are widened at a time
 
 
-@dataclass(frozen=True, eq=False)
-class Observations:
-    """Checked data: int8 `spins` [rows, n_spins], any `weights` [rows], and any column `names`.
+@dataclass(eq=False)
+class Observations(HasSites):
+    """int8 `spins` [rows, n_spins] of the sites `encoding`, with 0 where an entry is missing.
 
-    Weights are whole numbers if they count `repeats` of their rows. Others are scaled to add
-    up to the effective number of samples (Kish).
+    `weights` [rows] are float64, above zero, and on the CPU. They count `repeats` of their rows,
+    or else are scaled to add up to the effective number of samples (Kish). Treat it as immutable.
     """
 
     spins: Tensor
-    weights: Tensor | None = None  # float64 and above zero, on the CPU
+    encoding: Sites = field()  # with no default, though its base class has one
+    weights: Tensor | None = None
     repeats: bool = True
-    names: tuple[Hashable, ...] | None = None
-    one_hot: OneHot | None = None  # if the spins are those of q-state sites
 
     def __len__(self) -> int:
         return len(self.spins)
@@ -41,13 +40,38 @@ class Observations:
     def n_spins(self) -> int:
         return self.spins.shape[1]
 
-    @property
-    def n_sites(self) -> int:
-        return self.one_hot.n_sites if self.one_hot else self.n_spins
+    def parts(self) -> tuple[Tensor, ...]:
+        """The spins, a few rows at a time."""
+        return self.spins.split(max(1, _CHUNK // self.n_spins))
 
-    @property
-    def encoding(self) -> Encoding:
-        return self.one_hot or Encoding()
+    def codes(self) -> Tensor:
+        """Each site's code [rows, sites] as int16 on the CPU, or -1 where it is missing."""
+        sites = self.encoding
+        parts = (sites.decode(own).where(sites.known(own), -1) for own in self.parts())
+        return torch.cat([own.to("cpu", torch.int16) for own in parts])
+
+    @cached_property
+    def is_complete(self) -> bool:
+        """Whether no entry is missing."""
+        return all(bool(own.all()) for own in self.parts())
+
+    def require_complete(self, source: str = "") -> None:
+        if self.is_complete:
+            return
+        absent = torch.cat([~self.encoding.known(own) for own in self.parts()])
+        rows = absent.any(1).nonzero()[:, 0]
+        label = self.labels[int(absent[rows[0]].int().argmax())]
+        raise ValueError(
+            f"{source}the data, {len(self):,} x {self.n_sites:,}, has missing entries in "
+            f"{len(rows):,} of its rows "
+            f"(empty, NA, ? or NaN), first in row {int(rows[0])}, column {label!r}. This call "
+            "cannot use them: drop or fill those rows, or give 'missing' a category of its own"
+        )
+
+    def reweighted(self, weights: Tensor) -> Observations:
+        """With `weights` [rows] that count no repeats."""
+        weights = weights / weights.max()
+        return replace(self, weights=weights * weights.sum() / (weights @ weights), repeats=False)
 
     @cached_property
     def counts(self) -> Tensor:
@@ -62,9 +86,9 @@ class Observations:
     @cached_property
     def means(self) -> Tensor:
         """Of each spin, by Laplace's rule, so that none is +1 or -1."""
-        step = max(1, 2**22 // self.n_spins)
-        parts = zip(self.counts.split(step), self.spins.cpu().split(step), strict=True)
-        sums = torch.stack([w @ rows.double() for w, rows in parts]).sum(0)
+        sums, first = torch.zeros(self.n_spins, dtype=torch.float64, device="cpu"), 0
+        for rows in self.parts():
+            sums += self.counts[first : (first := first + len(rows))] @ rows.cpu().double()
         return self.encoding.smoothed_means(sums, self.n_samples)
 
     def to(self, device: torch.device | str) -> Observations:
@@ -92,7 +116,7 @@ class Observations:
         rows, counts = self.resampled(most).unique_consecutive(return_counts=True)
         if self.repeats:
             return replace(self[rows], weights=counts.double())
-        return weighted(self[rows], counts / (most + 1))
+        return self[rows].reweighted(counts.double())
 
     def distinct(self) -> Observations:
         """Each state once, with the sum of its rows' weights."""
@@ -113,23 +137,3 @@ class Observations:
         taken = torch.from_numpy(np.random.default_rng(0).binomial(self.weights.long(), 1 / parts))
         first, second = (replace(self, weights=w.double()) for w in (self.weights - taken, taken))
         return first[first.counts > 0], second[second.counts > 0]
-
-
-def weighted(data: Observations, weights: Any) -> Observations:
-    """`data` with these weights, which are checked, in place of its own."""
-    if isinstance(weights, str):
-        raise ValueError(f"weights={weights!r} names a column, which needs a data frame")
-    values = checks.as_tensor(weights).detach().to("cpu", torch.float64)
-    if values.shape not in ((len(data),), (len(data), 1)):
-        raise ValueError(
-            f"weights must be one number for each of the {len(data):,} rows, "
-            f"not of shape {list(values.shape)}"
-        )
-    values = values.flatten()
-    if not bool((values.isfinite() & (values >= 0)).all() and values.any()):
-        raise ValueError("weights must be finite and not negative, and some must be above zero")
-    repeats = bool((values == values.round()).all() and values.sum() < 2**53)
-    if not repeats:
-        values = values / values.max()
-        values *= values.sum() / (values @ values)
-    return replace(data, weights=values, repeats=repeats)[values > 0]

@@ -22,7 +22,7 @@ from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import DBM, Machine
 from torchbm.samplers import Cycle, Gibbs, SwendsenWang
 from torchbm.samplers.single_site import local_sampler
-from torchbm.statistics.convergence import ConvergenceWarning
+from torchbm.statistics.convergence import distrusted
 from torchbm.statistics.estimates import Estimate
 
 _PILOT_STEPS, _PILOT_CHAINS = 256, 64
@@ -238,29 +238,26 @@ def _trusted_mean(log_weights: Tensor, steps: int) -> Estimate:
     variance = float(log_weights.var())
     if effective >= chains / 4 and variance <= 2:
         return found
-    checks.warn(
+    # The rare large weights are missing, so their own spread understates the error.
+    return distrusted(
+        replace(found, error=max(found.error, variance / 2)),
         f"the annealing weights degenerate: {effective:.1f} of {chains} chains count, so log Z "
         f"is probably too low. Try steps={int(steps * max(2, variance / 0.5))}.",
-        ConvergenceWarning,
     )
-    # The rare large weights are missing, so their own spread understates the error.
-    return replace(found, error=max(found.error, variance / 2))
 
 
 def _bracket(forward: Estimate, reverse: Estimate, steps: int, variance: float) -> Bracket:
     gap, degenerate = reverse.mean - forward.mean, variance > _DEGENERATE
-    if abs(gap) > _WIDEST_BRACKET or degenerate:
-        advice = (
-            f"Try steps={4 * steps}."
-            if gap > 0 or degenerate
-            else "The machine has weight far from the data; train it with sampler='tempering'."
-        )
-        checks.warn(
-            f"annealing gives log Z = {forward} forwards, but {reverse} backwards from the data. "
-            + advice,
-            ConvergenceWarning,
-        )
     error = max(math.hypot(forward.error, reverse.error) / 2**0.5, abs(gap) / 2)
     error = max(error, degenerate * variance / 2)  # the rare large weights are then missing
     # The forward estimate is a bound whatever the data, so the mean never goes below it.
-    return Bracket(forward.mean + max(0, gap / 2), error, forward=forward, reverse=reverse)
+    found = Bracket(forward.mean + max(0, gap / 2), error, forward=forward, reverse=reverse)
+    if abs(gap) <= _WIDEST_BRACKET and not degenerate:
+        return found
+    advice = (
+        f"Try steps={4 * steps}."
+        if gap > 0 or degenerate
+        else "The machine has weight far from the data; train it with sampler='tempering'."
+    )
+    gives = f"annealing gives log Z = {forward} forwards, but {reverse} backwards from the data."
+    return distrusted(found, f"{gives} {advice}")

@@ -16,7 +16,8 @@ from torchbm.base.stream import Stream
 from torchbm.engine.contract import Engine, Monitor
 from torchbm.engine.dense import Matrices
 from torchbm.samplers.core.ising import IsingSampler
-from torchbm.sites.one_hot import Encoding, OneHot
+from torchbm.sites.one_hot import OneHot
+from torchbm.sites.spins import Spins
 
 _NEGLIGIBLE = 40.0  # an exponent past which nothing is added to 1, and exp only gets slow
 
@@ -78,7 +79,7 @@ class LayerAnnealer:
         like, self._sizes = matrices.biases[0], [bias.shape[-1] for bias in matrices.biases]
         mixture = mixture or Mixture(like.new_zeros(1, self._sizes[0]), like.new_ones(1))
         self._fields, self._shares = (part.to(like) for part in mixture)
-        self._offsets = -(one_hot or Encoding()).log_partition(self._fields)  # to normalise each
+        self._offsets = -(one_hot or Spins()).log_partition(self._fields)  # to normalise each
         self.log_start = math.log(2) * sum(self._sizes[1:])  # log Z at beta = 0
 
     def components(self, chains: int) -> Tensor:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
-from torchbm.data.alignments import GAP
-from torchbm.data.samples import observations
+from torchbm.data.alignments import gap_spins
+from torchbm.data.table import observations
 from torchbm.inference.effective import effective_hamiltonian, in_double
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import RBM, Machine
@@ -43,7 +43,7 @@ def pair_strengths(
         if data is None:
             raise ValueError("a dense RBM's pairs depend on the other sites; give its data too")
         rows, rbm = (
-            observations(data, model.labels, "spin", weights, one_hot).to("cpu"),
+            observations(data, one_hot, "spin", weights).to("cpu"),
             in_double(model),
         )
         variances = (
@@ -56,12 +56,8 @@ def pair_strengths(
         )
         assert terms is not None
         matrix = _pair_matrix(terms, one_hot)
-    for _ in range(2):
-        means = one_hot.padded(matrix, 0).sum(2) / torch.from_numpy(one_hot.states)
-        matrix = (matrix - means[:, one_hot.site_of]).T
-    for first, alphabet in zip(one_hot.start, one_hot.alphabets or (), strict=False):
-        if GAP in alphabet:
-            matrix[first + alphabet.index(GAP)] = matrix[:, first + alphabet.index(GAP)] = 0
+    matrix, gaps = one_hot.centred(one_hot.centred(matrix).T), gap_spins(one_hot)
+    matrix[gaps] = matrix[:, gaps] = 0
     squares = one_hot.padded(one_hot.padded(matrix.square(), 0).sum(2).T, 0).sum(2)
     norms = squares.sqrt().fill_diagonal_(0)
     if not corrected or not norms.any():
@@ -73,7 +69,10 @@ def pair_strengths(
 def _pair_matrix(model: Hamiltonian, one_hot: OneHot) -> Tensor:
     """The pairs' tables as one symmetric matrix [n_spins, n_spins]."""
     matrix = np.zeros((one_hot.n_spins, one_hot.n_spins))
-    for sites, table in model.tables().items():
+    if model.order == 2:  # centring then gives the tables, far more quickly
+        spins, couplings = model.groups[2]
+        matrix[tuple(spins.numpy().T)] = -4 * couplings.numpy()
+    for sites, table in model.tables().items() if model.order > 2 else ():
         if len(sites) == 2:
             matrix[np.ix_(*(one_hot.spins_of(np.array([site])) for site in sites))] = table
     return torch.from_numpy(matrix + matrix.T)

@@ -15,8 +15,8 @@ from torchbm.inference.enumeration import all_free_energies, state_chunks
 from torchbm.inference.quadrature import quadrature_couplings
 from torchbm.mapping.walsh import walsh_transform
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.labels import require_plain_spins
 from torchbm.nn import DBM, RBM, Machine
+from torchbm.sites.owner import require_plain_spins
 
 MAX_EXACT_DEGREE = 20
 _MAX_TABLE_ENTRIES = 2**25
@@ -89,7 +89,7 @@ def effective_hamiltonian(machine: Machine, max_order: int | None = None) -> Eff
         else:
             omitted += float(couplings[real].square().sum())
     result = EffectiveHamiltonian.from_arrays(
-        kept, n_spins, labels=machine.labels, positions=machine.positions, one_hot=machine.one_hot
+        kept, positions=machine.positions, one_hot=machine.encoding
     )
     if not exact:
         # By Parseval, the squared couplings add up to a mean square over uniform states.
@@ -124,7 +124,7 @@ def without_zeros(machine: Machine) -> Machine:
         return machine
     tensors = {**machine.state_dict(), "weight": machine.weight[kept], "edges": kept.nonzero().T}
     sparse = RBM.from_state_dict(tensors).requires_grad_(False)
-    sparse.labels, sparse.positions = machine.labels, machine.positions
+    sparse.positions = machine.positions
     return sparse if has_small_degree(sparse) else machine
 
 

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchbm.inference.layer_sums import layer_sums
 from torchbm.inference.one_hot_sums import one_hot_sums
 from torchbm.mapping.walsh import walsh_transform
-from torchbm.models.hamiltonian import Hamiltonian, all_states, check_enumerable
+from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import Machine
+from torchbm.sites.spins import all_states, check_enumerable
 
 
 def state_chunks(n_spins: int, width: int) -> Iterator[Tensor]:

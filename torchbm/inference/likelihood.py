@@ -8,11 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
-from torchbm.data.samples import observations
+from torchbm.data.table import observations
 from torchbm.inference.ais import AnnealedSampling
 from torchbm.inference.effective import effective_hamiltonian, has_small_degree, in_double
 from torchbm.inference.partition import (
@@ -57,7 +56,7 @@ def log_likelihood(
     checks.one_of(method, "method", ("auto", "exact", "ais", "pseudo"))
     subject = subject_of(model, beta)
     settings = AnnealedSampling(**annealing)
-    rows = observations(data, model.labels, units, weights, model.one_hot).to("cpu")
+    rows = observations(data, model.encoding, units, weights).to("cpu")
     spins = rows.spins
     terms = subject.hamiltonian()
     if method == "pseudo":
@@ -76,7 +75,8 @@ def log_likelihood(
     else:
         log_z = annealed_log_partition(model, beta, rows, settings)
     mean, error = rows.mean_of(-energies)
-    return Estimate(mean - log_z.mean, math.hypot(error, log_z.error, bias))
+    found = Estimate(mean - log_z.mean, math.hypot(error, log_z.error, bias))
+    return found.with_problems(log_z.problems)
 
 
 def _too_deep(machine: DBM, n_samples: int) -> bool:
@@ -90,9 +90,7 @@ def _too_deep(machine: DBM, n_samples: int) -> bool:
 def pseudo_likelihoods(model: IsingModel, spins: Tensor, beta: float | None = None) -> Tensor:
     """For each of `spins` [samples, n_spins], the sum of log p(spin | all others)."""
     costs = flip_costs(model, spins, beta)
-    if one_hot := model.one_hot:
-        return -torch.cat([one_hot.padded(-own, -math.inf).logsumexp(2).sum(1) for own in costs])
-    return torch.cat([logsigmoid(own).sum(1) for own in costs])
+    return torch.cat([model.encoding.log_conditionals(own).sum(1) for own in costs])
 
 
 @torch.no_grad()
@@ -135,21 +133,14 @@ def _costs_by_terms(hamiltonian: Hamiltonian, spins: Tensor) -> Tensor:
         values = 2 * couplings[:, None] * products(columns, sites)
         for site in sites.unbind(1):
             costs.index_add_(0, site, values)
-    if one_hot := hamiltonian.one_hot:  # the spin that is up flips too
-        costs = (costs + costs.gather(0, _spins_up(one_hot, spins).T)) * (columns < 0)
-    return costs.T
-
-
-def _spins_up(one_hot: OneHot, spins: Tensor) -> Tensor:
-    """For each spin [samples, n_spins], the one that is up at its site."""
-    return (one_hot.decode(spins) + torch.from_numpy(one_hot.start[:-1]))[:, one_hot.site_of]
+    return hamiltonian.encoding.change_costs(costs.T, spins)
 
 
 def _costs_by_values(machine: Machine, one_hot: OneHot, spins: Tensor) -> Tensor:
     """By cosh(x + d) / cosh x = (exp(d) (1 + tanh x) + exp(-d) (1 - tanh x)) / 2."""
     if machine.n_deep:
         raise ValueError("this DBM is too wide for the pseudo-likelihood; use its Hamiltonian")
-    up, weight = _spins_up(one_hot, spins), 2 * machine.dense_weight()
+    up, weight = one_hot.spins_up(spins), 2 * machine.dense_weight()
     costs = 2 * (machine.visible_bias[up] - machine.visible_bias)
     for weights, field in zip(weight.T, machine.hidden_field(spins).T, strict=True):
         rises = weights.exp()

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.mapping.identities import log_2cosh
-from torchbm.models.hamiltonian import all_states
 from torchbm.sites.one_hot import OneHot
+from torchbm.sites.spins import all_states
 
 _CHUNK = 2**18  # numbers in one tensor, so that it stays in the cache
 _RANGE = 300.0  # of a field; the product of two weights must not underflow

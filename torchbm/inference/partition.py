@@ -9,7 +9,7 @@ import torch
 from torchbm.base import checks
 from torchbm.base.arguments import Data, Device
 from torchbm.data.observations import Observations
-from torchbm.data.samples import observations
+from torchbm.data.table import observations
 from torchbm.inference.ais import AnnealedSampling
 from torchbm.inference.effective import (
     effective_hamiltonian,
@@ -21,11 +21,12 @@ from torchbm.inference.effective import (
 from torchbm.inference.enumeration import all_energies, all_free_energies, summed_layers
 from torchbm.mapping.elimination import MAX_ELIMINATED, MAX_WIDTH, Elimination
 from torchbm.mapping.scales import EPSILON
-from torchbm.models.hamiltonian import MAX_ENUMERATED, Hamiltonian
+from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import DBM, RBM, IsingModule, Machine
 from torchbm.samplers.core.kinds import subject_of
 from torchbm.samplers.core.subject import IsingModel
-from torchbm.statistics.convergence import ConvergenceWarning
+from torchbm.sites.spins import MAX_ENUMERATED
+from torchbm.statistics.convergence import ConvergenceWarning, distrusted
 from torchbm.statistics.estimates import Estimate
 
 _FEW_SPINS = 18
@@ -56,9 +57,9 @@ def log_partition(
     clusters, and also runs backwards from its rows. The result is then a `Bracket`, with both
     estimates.
     """
-    subject = subject_of(model, beta)
+    subject_of(model, beta)
     checks.one_of(method, "method", ("auto", "exact", "ais"))
-    rows = None if data is None else observations(data, model.labels, units, None, model.one_hot)
+    rows = None if data is None else observations(data, model.encoding, units)
     if (
         method != "ais"
         and (value := exact_log_partition(model, beta, method == "exact")) is not None
@@ -68,10 +69,20 @@ def log_partition(
         raise ValueError(
             f"exact log Z is limited to enumeration of {MAX_ENUMERATED} spins, or elimination "
             f"of {MAX_ELIMINATED:,} spins with {MAX_WIDTH} in a table, and these "
-            f"{model.one_hot or f'{subject.n_spins:,} spins'} are past both; use method='ais'"
+            f"{model.encoding} are past both; use method='ais'"
         )
     annealing = AnnealedSampling(chains, steps, seed, backend, device)
     return annealed_log_partition(model, beta, rows, annealing)
+
+
+def rough_log_partition(
+    model: IsingModel, beta: float | None = None, data: Observations | None = None
+) -> Estimate:
+    """log Z for a check, within seconds. Its error covers any doubt, so it does not warn."""
+    if model.encoding.bits <= 20 and (value := exact_log_partition(model, beta, True)) is not None:
+        return Estimate(value, 0.0)
+    with checks.caught(ConvergenceWarning):
+        return annealed_log_partition(model, beta, data, AnnealedSampling(64, work=2e9))
 
 
 def with_rounding(log_z: float, model: IsingModel, beta: float | None) -> Estimate:
@@ -84,7 +95,7 @@ def with_rounding(log_z: float, model: IsingModel, beta: float | None) -> Estima
         return Estimate(log_z, 0.0)
     if error > 0.01:
         message = f"huge couplings cancel, so rounding leaves log Z uncertain by {error:.2g}"
-        checks.warn(f"{message}; shrink them", ConvergenceWarning)
+        return distrusted(Estimate(log_z, error), f"{message}; shrink them")
     return Estimate(log_z, error)
 
 
@@ -126,7 +137,7 @@ def exact_log_partition(model: IsingModel, beta: float | None, patient: bool) ->
         return hamiltonian.log_states
     one_hot = hamiltonian.one_hot
     if (one_hot or hamiltonian.n_spins > _FEW_SPINS) and (
-        found := Elimination.find(hamiltonian.structure, _MOST_WORK, one_hot=one_hot)
+        found := Elimination.find(hamiltonian.structure, hamiltonian.encoding, _MOST_WORK)
     ):
         return found.log_partition(beta * hamiltonian.couplings) + beta * hamiltonian.constant
     if hamiltonian.n_spins <= MAX_ENUMERATED and not one_hot:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from torchbm.models.labels import require_plain_spins
 from torchbm.nn import RBM
+from torchbm.sites.owner import require_plain_spins
 
 if TYPE_CHECKING:
     from sklearn.neural_network import BernoulliRBM

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchbm.base import checks
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _DTYPES = ("bool", "int8", "int32", "int64", "bfloat16", "float16", "float32", "float64")
 DAMAGE = (
     zipfile.BadZipFile,

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchbm.base.formatting import quoted
 from torchbm.io.bulk import Bulk, plain_numbers
-from torchbm.io.text import LineError, quoted, to_weight
+from torchbm.io.text import LineError, to_weight
 
 _LEADING_LINES = 1000
 _PLAIN = re.compile(r"[0-9.eE+-]*+")

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 
+from torchbm.base.formatting import quoted
 from torchbm.io.cells import Row, trimmed
-from torchbm.io.text import INTEGER, LineError, is_number, quoted, title_notes
+from torchbm.io.text import INTEGER, LineError, is_number, title_notes
 
 _WEIGHT = re.compile(r"w|(weight|coupling|coeff(icient)?|coef|value|bias|strength)s?\b.*", re.I)
 _SITE = re.compile(

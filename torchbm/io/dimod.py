@@ -7,8 +7,8 @@ from typing import Any
 
 from torchbm.io.polynomial import Polynomial, expand_products
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.labels import require_plain_spins
 from torchbm.nn import Machine
+from torchbm.sites.owner import require_plain_spins
 
 try:
     import dimod

@@ -6,7 +6,8 @@ import json
 import re
 from typing import NamedTuple
 
-from torchbm.io.text import MAX_NESTING, LineError, quoted
+from torchbm.base.formatting import quoted
+from torchbm.io.text import MAX_NESTING, LineError
 
 STRING = r"""(?:"(?:[^"\\\n]|\\.)*+"|'(?:[^'\\\n]|\\.)*+')"""
 _ATOM = r"[\w.+-]++"

@@ -17,14 +17,15 @@ from torchbm.base import checks
 from torchbm.base.arguments import Fields, Graph, SparseMatrix
 from torchbm.base.catalogue import FORM_NAMES as FORMS
 from torchbm.base.catalogue import VARIABLES
+from torchbm.base.formatting import quoted
 from torchbm.io import forms
 from torchbm.io.forms.fields import fields_in
 from torchbm.io.objects import from_object
 from torchbm.io.polynomial import Polynomial
 from torchbm.io.source import Options, Source
-from torchbm.io.text import ReadWarning, quoted
+from torchbm.io.text import ReadWarning
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.labels import require_plain_spins
+from torchbm.sites.owner import require_plain_spins
 
 __all__ = ["FORMS", "VARIABLES", "Reading", "read", "read_model"]
 

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from torchbm.base.arrays import starts
+from torchbm.base.formatting import quoted
 from torchbm.io.cells import Row, Table, weights_of
 from torchbm.io.columns import below_titles
-from torchbm.io.text import INTEGER, LineError, check_order, is_number, quoted
+from torchbm.io.text import INTEGER, LineError, check_order, is_number
 from torchbm.models.hamiltonian import MAX_ORDER
 
 _SEVERAL = re.compile(r"[(\[][0-9\s,+-]*[)\]]|[+-]?[0-9]+(?:,?\s+[+-]?[0-9]+)+")

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from torchbm.base import checks
+from torchbm.base.array_files import is_array_file
 from torchbm.base.catalogue import PAIRS, VARIABLES
 from torchbm.base.contents import decoded, unpacked
+from torchbm.base.formatting import quoted
 from torchbm.io.cells import Table, split_table
 from torchbm.io.rows import TermRows, term_rows
-from torchbm.io.text import MAX_NESTING, LineError, quoted
+from torchbm.io.text import MAX_NESTING, LineError
 
 _HEAD = 2**16
 
@@ -56,8 +58,7 @@ class Source:
 
     @property
     def is_array(self) -> bool:
-        """NumPy's or MATLAB's. Other zip archives count, so that they get one message."""
-        return self.data.startswith((b"\x93NUMPY", b"PK\x03\x04", b"MATLAB ", b"\x89HDF"))
+        return is_array_file(self.data)
 
     @cached_property
     def text(self) -> str:

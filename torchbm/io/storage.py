@@ -5,12 +5,12 @@ from __future__ import annotations
 import hashlib
 import os
 import re
-from collections.abc import Sequence
 from dataclasses import astuple
 from typing import IO, Any, TypeVar, overload
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.base.catalogue import cycle_name, parts_of
@@ -27,17 +27,19 @@ from torchbm.io.archive import (
 from torchbm.models.crystal import Alloy, Crystal
 from torchbm.models.disorder import Disorder
 from torchbm.models.geometry import Grid, Symmetry
-from torchbm.models.hamiltonian import Hamiltonian, checked_labels
+from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.models.vector import VectorHamiltonian
 from torchbm.nn import DBM, RBM, IsingModule, Machine
 from torchbm.nn.history import History
 from torchbm.results.curve import Curve
+from torchbm.results.discovery import Discovery
 from torchbm.results.minimum import Minimum
 from torchbm.results.run import Progress, Run
 from torchbm.results.training import Training
 from torchbm.samplers import State
 from torchbm.samplers.core.subject import Model
-from torchbm.sites.one_hot import OneHot
+from torchbm.sites.names import checked_labels
+from torchbm.sites.stored import as_tuples, labels_to_store, sites_from, sites_to_store
 from torchbm.statistics.blocks import Blocks
 from torchbm.statistics.estimates import Estimate
 
@@ -127,10 +129,10 @@ def encode(value: Any, named: bool = True) -> dict[str, Any]:
             "problem": value.problem,
         }
     if isinstance(value, Minimum):
-        sites = {"labels": _plain_labels(value.labels), "n_sites": len(value.labels)}
+        sites = {"labels": labels_to_store(value.labels), "n_sites": len(value.labels)}
         return {"kind": "minimum", **vars(value), **sites}
     if isinstance(value, Training):
-        parts = {"model": encode(value.model), "history": dict(value.history)}
+        parts = {"model": encode(value.model), **_encode_history(value.history)}
         chains = value.chains and encode(value.chains)
         return {"kind": "training", **vars(value), **parts, "chains": chains}
     if isinstance(value, Run):
@@ -155,14 +157,17 @@ def _encode_model(value: Any, named: bool) -> dict[str, Any]:
     if isinstance(value, Machine):
         content = {
             "kind": "dbm" if isinstance(value, DBM) else "rbm",
-            "tensors": dict(value.state_dict()),
+            "tensors": _own_tensors(value),
         }
     elif isinstance(value, IsingModule):
         content = {
             "kind": "ising-module",
             "candidates": encode(value.candidates, named),
-            "tensors": dict(value.state_dict()),
+            "tensors": _own_tensors(value),
         }
+        if isinstance(value, Discovery):
+            findings = {name: getattr(value, name) for name in ("doubtful", "problems", "notes")}
+            content["findings"] = {**findings, "detectable": list(value.detectable.items())}
     elif isinstance(value, Hamiltonian):
         content = {
             "kind": "hamiltonian",
@@ -183,23 +188,46 @@ def _encode_model(value: Any, named: bool) -> dict[str, Any]:
         raise TypeError(
             f"can store a Hamiltonian, a module, a State or a Run, not {type(value).__name__}"
         )
-    return {
-        **content,
-        "labels": _plain_labels(value.labels) if named else None,
-        "positions": value.positions,
-        **(_encode_sites(value.one_hot, named) if value.one_hot else {}),
-    }
+    content |= {"labels": None, "positions": value.positions, **sites_to_store(value.encoding)}
+    if not named:
+        return {**content, "labels": None} | dict.fromkeys(content.keys() & {"alphabets"})
+    return content | _encode_history(getattr(value, "history", None))
 
 
-def _encode_sites(one_hot: OneHot, named: bool) -> dict[str, Any]:
-    alphabets = named and one_hot.alphabets and [*map(_plain_labels, one_hot.alphabets)]
-    return {"states": torch.from_numpy(one_hot.states), "alphabets": alphabets or None}
+def _own_tensors(module: Machine | IsingModule) -> dict[str, Tensor]:
+    """A module's `state_dict`, without what describes its sites and terms a second time."""
+    own = {*dict(module.named_parameters()), *dict(module.named_buffers())} - {"sites"}
+    return {name: tensor for name, tensor in module.state_dict().items() if name in own}
 
 
-def _decode_sites(content: dict[str, Any]) -> OneHot | None:
-    if "states" not in content:
+def _encode_history(history: History | None) -> dict[str, Any]:
+    if history is None:
+        return {}
+    return {"history": dict(history), "history_problems": list(history.problems)}
+
+
+def _decode_history(content: dict[str, Any]) -> History | None:
+    """Up to version 3, only a checkpoint had its history, and that had no verdict."""
+    if "history" not in content:
         return None
-    return OneHot(content["states"], alphabets=_tuples(content["alphabets"]))
+    history = History(content.pop("history"))
+    history.problems = content.pop("history_problems", history.problems)
+    return history
+
+
+def _decode_module(content: dict[str, Any]) -> IsingModule:
+    findings, tensors = content.get("findings"), content["tensors"]
+    kind = IsingModule if findings is None else Discovery
+    module = kind(_decode(content["candidates"]), dtype=tensors["errors"].dtype)
+    module.load_state_dict(tensors)
+    module.encoding, module.history = sites_from(content, module.n_spins), _decode_history(content)
+    if findings is not None and isinstance(module, Discovery):
+        module.detectable, module.doubtful = (
+            dict(findings["detectable"]),
+            [*as_tuples(findings["doubtful"])],
+        )
+        module.problems, module.notes = findings["problems"], findings["notes"]
+    return module
 
 
 def _decode(content: dict[str, Any]) -> Any:
@@ -214,20 +242,14 @@ def _decode(content: dict[str, Any]) -> Any:
         return Curve(**content | {"run": _decode(content["run"])})
     if kind == "minimum":
         n_sites = content.pop("n_sites", len(content["spins"]))
-        content["labels"] = checked_labels(_tuples(content["labels"]), n_sites)
+        content["labels"] = checked_labels(as_tuples(content["labels"]), n_sites)
         return Minimum(**content)
     if kind == "training":
-        parts = {"model": _decode(content["model"]), "history": History(content["history"])}
+        parts = {"model": _decode(content["model"]), "history": _decode_history(content)}
         chains = content["chains"] and _decode(content["chains"])
         return Training(**{**content, **parts, "chains": chains})
     if kind == "ising-module":
-        module = IsingModule(
-            _decode(content["candidates"]), dtype=content["tensors"]["errors"].dtype
-        )
-        module.load_state_dict(content["tensors"])
-        module.labels = checked_labels(_tuples(content["labels"]), module.n_sites)
-        module.one_hot = _decode_sites(content)
-        return module
+        return _decode_module(content)
     if kind == "run":
         progress = {
             k: _decode(v) if isinstance(v, dict) else v for k, v in content["progress"].items()
@@ -259,15 +281,13 @@ def _flatten_cycles(settings: dict[str, Any]) -> None:
 
 
 def _decode_model(kind: str, content: dict[str, Any]) -> Any:
-    labels = None if content["labels"] is None else _tuples(content["labels"])
+    labels = None if content["labels"] is None else as_tuples(content["labels"])
     if kind == "hamiltonian":
         groups: list[Any] = [*content["groups"], ([[]], content["constant"])]
         hamiltonian = (Alloy if content.get("crystal") else Hamiltonian).from_arrays(
             groups,
-            content["n_spins"],
-            labels=labels,
             positions=content["positions"],
-            one_hot=_decode_sites(content),
+            one_hot=sites_from(content, content["n_spins"]),
         )
         if isinstance(hamiltonian, Alloy):
             hamiltonian.crystal = Crystal(*content["crystal"])
@@ -280,7 +300,7 @@ def _decode_model(kind: str, content: dict[str, Any]) -> Any:
     if kind == "vector-hamiltonian":
         terms = {(): content["constant"]}
         for pairs, couplings in content["groups"]:
-            terms.update(zip(_tuples(pairs.tolist()), couplings.tolist(), strict=True))
+            terms.update(zip(as_tuples(pairs.tolist()), couplings.tolist(), strict=True))
         field, positions = content["field"], content["positions"]
         return VectorHamiltonian(
             terms,
@@ -292,26 +312,11 @@ def _decode_model(kind: str, content: dict[str, Any]) -> Any:
         )
     machine_type: Any = {"rbm": RBM, "dbm": DBM}[kind]
     machine = machine_type.from_state_dict(content["tensors"])
-    machine.labels = checked_labels(labels, machine.n_sites)
-    machine.one_hot = _decode_sites(content)
+    machine.encoding = sites_from(content, machine.n_visible)
+    machine.history = _decode_history(content)
     machine.positions = content["positions"]
     return machine
 
 
 def _tensors(value: Any) -> Any:
     return torch.from_numpy(np.array(value)) if isinstance(value, np.ndarray | list) else value
-
-
-def _plain_labels(labels: Sequence[Any]) -> list[Any] | None:
-    def plain(label: Any) -> Any:
-        if isinstance(label, tuple):
-            return [plain(part) for part in label]
-        if isinstance(label, str | int | float | np.integer):
-            return int(label) if isinstance(label, np.integer) else label
-        raise TypeError(f"stored labels must be strings, numbers or tuples of them, not {label!r}")
-
-    return None if isinstance(labels, range) else [plain(label) for label in labels]
-
-
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value

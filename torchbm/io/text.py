@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from torchbm.base.formatting import quoted
+from torchbm.base.plain_checks import ReadWarning as ReadWarning
 from torchbm.models.hamiltonian import MAX_ORDER
 
 MAX_NESTING = 100
@@ -16,10 +18,6 @@ UNSIGNED = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"  # a real num
 _NUMBER = re.compile(
     r"[+-]?(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[ed][+-]?[0-9]+)?|nan|inf|infinity)", re.I
 )
-
-
-class ReadWarning(UserWarning):
-    """A file was read, but a line was left out or something was guessed."""
 
 
 class LineError(ValueError):
@@ -75,8 +73,3 @@ def title_notes(rows: Iterable[tuple[int, list[str]]]) -> list[str]:
 def check_order(order: int, line: int) -> None:
     if order > MAX_ORDER:
         raise LineError(line, f"a term of {order:,} spins is past the limit of {MAX_ORDER}")
-
-
-def quoted(text: str) -> str:
-    """Users' text for a message: escaped, and cut to a readable length."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")

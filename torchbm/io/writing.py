@@ -14,8 +14,8 @@ from torchbm.base.catalogue import WRITTEN_FORMS as FORMS
 from torchbm.base.files import atomic_write
 from torchbm.base.formatting import as_text, csv_text
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.labels import require_plain_spins
 from torchbm.nn.machine import require_hamiltonian
+from torchbm.sites.owner import require_plain_spins
 
 Weighted = list[tuple[tuple[Any, ...], float]]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -28,13 +29,13 @@ from torchbm.inference.quadrature import listed_couplings
 from torchbm.learning.discovery.missed import Missed, described, missed_terms
 from torchbm.learning.discovery.search import MAX_ORDER
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.labels import require_plain_spins
 from torchbm.nn import RBM, IsingModule, Machine
-from torchbm.nn.exact import same_spins
+from torchbm.nn.exact import in_order_of
 from torchbm.results.plots import draw_couplings
 from torchbm.results.run import Run
 from torchbm.samplers import Cycle, Gibbs
 from torchbm.simulation.sampling import sample
+from torchbm.sites.owner import require_plain_spins
 from torchbm.statistics.bridge import bridged_divergences
 from torchbm.statistics.convergence import ConvergenceWarning
 from torchbm.statistics.estimates import Estimate, estimate
@@ -102,6 +103,7 @@ class Comparison:
     omitted_weight: float  # the root sum of squares of the couplings above those orders
     notes: tuple[str, ...] = ()
     missed: Missed | None = None  # `tb.missed_terms` of the machine, if there was data
+    problems: Sequence[str] = ()  # why it has not `converged`
 
     def plot(self) -> Figure:
         """A matplotlib figure of learned against true couplings, by order."""
@@ -174,7 +176,8 @@ def compare(
     has the terms that the machine `missed` by their evidence.
     """
     beta = checks.inverse_temperature(beta)
-    n_spins = same_spins(machine, hamiltonian)
+    hamiltonian = in_order_of(machine, hamiltonian)
+    n_spins = hamiltonian.n_spins
     require_plain_spins(hamiltonian, "tb.compare", "use tb.log_likelihood or tb.missed_terms")
     checks.one_of(method, "method", ("auto", "exact", "sampled"))
     learner = (
@@ -322,6 +325,7 @@ def _sampled(
         "reverse_kl_error": divergences[1].error,
         "exact": False,
         "converged": not problems,
+        "problems": problems,
         "residual_spread": float(runs[0].series["residual"].std()),
         "observables": {name: (runs[0][name], theirs[name]()) for name in MEASURED + DERIVED},
     }
@@ -341,7 +345,11 @@ def _log_z_gap(
 ) -> Estimate:
     """The learner's log Z less the model's. `spins` are samples of the learner."""
     ours = _log_z(hamiltonian, beta, None, seed + 2)
-    theirs = ours if math.isnan(ours.mean) else _log_z(learner, 1.0, Observations(spins), seed + 3)
+    theirs = (
+        ours
+        if math.isnan(ours.mean)
+        else _log_z(learner, 1.0, Observations(spins, learner.encoding), seed + 3)
+    )
     return Estimate(theirs.mean - ours.mean, math.hypot(ours.error, theirs.error))
 
 

@@ -14,29 +14,27 @@ import torch
 from torch import Tensor
 
 from torchbm.base import checks
-from torchbm.data.columns import Names, listed
+from torchbm.base.formatting import listed
 from torchbm.data.observations import Observations
 from torchbm.inference.likelihood import log_likelihood
+from torchbm.inference.partition import rough_log_partition
+from torchbm.learning.discovery.copies import copies_of_a_row, repeated_rows
 from torchbm.learning.discovery.newton import UNDETERMINED, Fit, newton, with_prior
-from torchbm.learning.discovery.objectives import ExactLikelihood, PseudoLikelihood, Sample, Sets
+from torchbm.learning.discovery.objectives import Sample, Sets
 from torchbm.learning.discovery.refinement import Refinement
-from torchbm.learning.discovery.selection import POOL, Selection, thresholds
-from torchbm.learning.discovery.table_objectives import (
-    TableLikelihood,
-    TablePseudoLikelihood,
-    TableSample,
-)
-from torchbm.learning.discovery.table_search import TableSelection
+from torchbm.learning.discovery.selection import POOL, Selection
+from torchbm.learning.discovery.table_objectives import sample_of
 from torchbm.learning.gradient import MAX_EXACT_SPINS
+from torchbm.models.tables import site_sets
 from torchbm.nn import IsingModule
 from torchbm.nn.history import History
+from torchbm.sites.names import Names
+from torchbm.sites.owner import require_plain_spins
 
 METHODS = ("auto", "pseudo", "exact", "persistent")
 MAX_TERMS = 20_000  # the Hessian is a dense matrix
-EXACT_BY_DEFAULT = 16  # spins
 _FALSE_ALARMS = 0.01  # the chance that "auto" keeps any false term
 _ROUNDS = 30
-_MOST_ENUMERATED = 2**24  # states of q-state sites, times terms
 _NO_TERM = "no term stands out from chance. Use more samples, or no sparsity."
 
 
@@ -59,86 +57,49 @@ def fit_couplings(
     """Fit in place. Gives a reason to distrust the result, or nothing."""
     checks.one_of(method, "method for an IsingModule", METHODS)
     most = checks.whole_number(50 if updates is None else updates, "updates", 1)
-    if module.one_hot:
-        rows = {"training": data, "validation": validation}
-        return _fit_tables(module, rows, method, sparsity, most, callback, drawing)
-    if method == "auto":
-        method = "exact" if module.n_spins <= EXACT_BY_DEFAULT else "pseudo"
-    if method == "exact" and module.n_spins > MAX_EXACT_SPINS:
-        raise ValueError(
-            f"the exact likelihood enumerates at most {MAX_EXACT_SPINS} spins, not "
-            f"{module.n_spins}; use method='pseudo' or 'persistent'"
+    if sparsity and sparsity != "auto":
+        require_plain_spins(
+            module, "an L1 penalty", "tables are kept or dropped by sparsity='auto'"
         )
-    checks.whole_number(len(module.couplings), "the number of terms to fit", 1, MAX_TERMS)
-    sample, sets = Sample(data), [sites for sites in module.candidates.terms() if sites]
-    kind = ExactLikelihood if method == "exact" else PseudoLikelihood
-    follow = _StepCallback(module, sets, {"training": data, "validation": validation}, callback)
-    solve, problem = partial(newton, most=most, report=follow), ""
+    sample, structure = sample_of(data), site_sets(module.candidates.structure, module.encoding)
+    sets = [tuple(own) for _, sites in structure.by_order() for own in sites.tolist()]
+    n_terms = sum(
+        int((module.encoding.states[s] - 1).prod(1).sum()) for _, s in structure.by_order()
+    )
+    checks.whole_number(n_terms, "the number of terms to fit", 1, MAX_TERMS)
+    if method == "auto":
+        method = "exact" if sample.can_enumerate(n_terms) else "pseudo"
+    elif method == "exact" and not sample.can_enumerate(n_terms, patient=True):
+        raise ValueError(
+            f"the exact likelihood enumerates at most {MAX_EXACT_SPINS} spins, or fewer states of "
+            f"large tables, not {module.encoding}; use method='pseudo' or 'persistent'"
+        )
+    kind, terms = sample.objective_type(method == "exact"), sample.terms_of(sets)
+    follow = _StepCallback(module, sample, {"training": data, "validation": validation}, callback)
+    solve, problem, pruned = partial(newton, most=most, report=follow), "", dict[Any, float]()
     with suppress(_Stopped):
         if sparsity == "auto":
-            needed = thresholds(Counter(map(len, sets)), _FALSE_ALARMS, sample)
-            selection = Selection(sample, kind, needed, solve)
-            fit, problem = _select(selection, sets, follow)
+            selection = Selection(sample, kind, Counter(map(len, sets)), _FALSE_ALARMS, solve)
+            problem, pruned = _select(selection, sets, 2 * POOL * len(sets) // n_terms, follow)
+            fit = selection.fit
         else:
-            fit = solve(kind(sets, sample), torch.zeros(len(sets), dtype=torch.float64))
+            fit = solve(kind(terms, sample), torch.zeros(n_terms, dtype=torch.float64))
         if sparsity and sparsity != "auto":
-            follow.write(module.errors, sets, fit.errors)
+            pruned = dict(zip(terms, fit.errors.tolist(), strict=True))
             hessian = with_prior(fit.objective.hessian(fit.couplings)) / data.n_samples
             kept = _lasso(hessian, fit.couplings, float(sparsity)).nonzero()[:, 0]
-            fit = solve(kind([sets[at] for at in kept], sample), fit.couplings[kept])
+            fit = solve(kind([terms[at] for at in kept], sample), fit.couplings[kept])
         fit, unfinished = _finished(fit, method, most, follow, drawing)
-        module.couplings.zero_()
-        follow.write(module.couplings, fit.sets, fit.couplings)
-        follow.write(module.errors, fit.sets, fit.errors)
+        sample.assign_fit(module, fit, pruned)
+        if sparsity == "auto" and not problem and sample.row_blocks is None:
+            problem = _duplicates(module, data)
         return unfinished or problem or undetermined(fit)
     return ""
 
 
-def _fit_tables(
-    module: IsingModule,
-    data: dict[str, Any],
-    method: str,
-    sparsity: float | str | None,
-    most: int,
-    callback: Callable[[int], Any] | None,
-    drawing: dict[str, Any],
-) -> str:
-    """The same for q-state sites. Sets are selected by the pseudo-likelihood."""
-    if sparsity and sparsity != "auto":
-        raise ValueError("tables are kept or dropped by a test, not a penalty; use sparsity='auto'")
-    sample, sets = TableSample(data["training"]), list(module.tables())
-    terms = sample.terms_of(sets)
-    checks.whole_number(len(terms), "the number of free entries to fit", 1, MAX_TERMS)
-    if method == "auto":
-        method = "exact" if can_enumerate(sample, terms) else "pseudo"
-    elif method == "exact" and not can_enumerate(sample, terms):
-        raise ValueError(f"{module.one_hot} are too many to enumerate; use method='persistent'")
-    follow = _StepCallback(module, [], data, callback, sample)
-    solve, problem = partial(newton, most=most, report=follow), ""
-    start = torch.zeros(len(terms), dtype=torch.float64)
-    with suppress(_Stopped):
-        if sparsity:
-            selection = TableSelection(sample, Counter(map(len, sets)), _FALSE_ALARMS, solve)
-            size = max(1, 2 * POOL * len(sets) // len(terms))
-            for _ in range(_ROUNDS):
-                if not sum(
-                    selection.step(sets[at : at + size]) for at in range(0, len(sets), size)
-                ):
-                    break
-            terms, start = selection.fit.sets, selection.fit.couplings
-            problem = "" if terms else _NO_TERM
-        kind = TableLikelihood if method == "exact" else TablePseudoLikelihood
-        fit, unfinished = _finished(
-            solve(kind(terms, sample), start), method, most, follow, drawing
-        )
-        module.set_tables(sample.tables(fit.sets, fit.couplings), sample.error_tables(fit))
-        return unfinished or problem or undetermined(fit)
-    return ""
-
-
-def can_enumerate(sample: TableSample, terms: Sets) -> bool:
-    width = len(terms) + sample.one_hot.n_spins
-    return sample.one_hot.states.prod(dtype=float) * width <= _MOST_ENUMERATED
+def _duplicates(module: IsingModule, data: Observations) -> str:
+    copies = copies_of_a_row(data, lambda s: -module(s).cpu() - rough_log_partition(module).mean)
+    return "".join(repeated_rows(copies, "the errors are too small, and some terms may be false"))
 
 
 def _finished(
@@ -148,16 +109,18 @@ def _finished(
         return fit, f"the couplings still moved after {most} Newton steps. Use more updates."
     if method != "persistent":
         return fit, ""
-    polish = Refinement(fit, report=follow, **drawing)  # the pseudo-likelihood's answer is close
-    problem = polish.run(max(most, 2))
-    return polish.fit, problem
+    refinement = Refinement(
+        fit, report=follow, **drawing
+    )  # the pseudo-likelihood's answer is close
+    problem = refinement.run(max(most, 2))
+    return refinement.fit, problem
 
 
 def undetermined(fit: Fit) -> str:
     if vague := int((fit.errors > UNDETERMINED).sum()):
         return (
             f"the data hardly determines {vague} of the couplings; see errors. Some states are "
-            "rare or never occur. Use more samples, or samples at a higher temperature."
+            "rare or never occur. Use more samples, or merge or drop the rarest states."
         )
     return ""
 
@@ -170,24 +133,28 @@ def too_few(doubtful: Sets, labels: Names) -> str:
     )
 
 
-def _select(selection: Selection, sets: Sets, follow: _StepCallback) -> tuple[Fit, str]:
-    """Lower orders come first. A pruned term gets the error that it would have if put back."""
-    orders = sorted(selection.needed)
+def _select(
+    selection: Selection, sets: Sets, size: int, follow: _StepCallback
+) -> tuple[str, dict[Any, float]]:
+    """Any problem, and the error that each pruned term would have if it were put back.
+
+    Lower orders come first, and `size` sets are tried at a time.
+    """
+    orders, size = sorted(set(map(len, sets))), max(1, size)
     for highest in orders:
         for _ in range(_ROUNDS if highest == orders[-1] else 1):
             own = [sites for sites in sets if len(sites) <= highest]
-            parts = [own[first : first + 2 * POOL] for first in range(0, len(own), 2 * POOL)]
+            parts = [own[first : first + size] for first in range(0, len(own), size)]
             if not sum(map(selection.step, parts)):
                 break
-    doubtful = {}
-    for part in parts:
-        tests = selection.tests(part)
-        follow.write(follow.module.errors, tests.sets, tests.errors)
+    doubtful, pruned = {}, dict[Any, float]()
+    for tests in map(selection.tests, parts):
+        pruned.update(zip(tests.terms, tests.errors.tolist(), strict=True))
         doubtful.update(dict.fromkeys(selection.doubtful(tests)))
     follow(selection.fit.sets, selection.fit.couplings)
-    if not selection.fit.sets:
-        return selection.fit, _NO_TERM
-    return selection.fit, too_few(list(doubtful), follow.module.labels) if doubtful else ""
+    if not selection.sets:
+        return _NO_TERM, pruned
+    return too_few(list(doubtful), follow.module.labels) if doubtful else "", pruned
 
 
 class _StepCallback:
@@ -196,26 +163,18 @@ class _StepCallback:
     def __init__(
         self,
         module: IsingModule,
-        sets: Sets,
+        sample: Sample,
         data: dict[str, Observations | None],
         callback: Callable[[int], Any] | None,
-        tables: TableSample | None = None,
     ) -> None:
-        self._tables = tables
+        self._sample = sample
         self.module, self._callback, self._since = module, callback, time.monotonic()
-        self._place = {sites: at for at, sites in enumerate(sets)}
         self._rows = {name: rows.thinned(2048) for name, rows in data.items() if rows is not None}
         self._history = module.history = History()
         module.errors.fill_(math.nan)
 
-    def write(self, target: Tensor, sets: Sets, values: Tensor) -> None:
-        target[[self._place[sites] for sites in sets]] = values.to(target)
-
     def __call__(self, sets: Sets, couplings: Tensor) -> None:
-        if self._tables:
-            self.module.set_tables(self._tables.tables(sets, couplings), {})
-        else:
-            self.write(self.module.couplings.zero_(), sets, couplings)
+        self._sample.assign(self.module, sets, couplings)
         row = {"update": len(self._history.get("update", ())) + 1, "terms": len(sets)}
         scores = {
             name: log_likelihood(self.module, rows, "pseudo").mean

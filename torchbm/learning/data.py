@@ -73,8 +73,8 @@ def dataset(
     if flip is not None:
         turned = torch.rand(n_samples, generator=torch.Generator().manual_seed(seed)) < 0.5
         spins[turned] = -spins[turned][:, flip]
-    samples = Samples(spins, tau, thinning, run.converged)
-    samples.one_hot = built.model.one_hot
+    samples = Samples(spins, tau, thinning, run.converged, built.model.encoding)
+    samples.problems = run.problems
     return samples
 
 

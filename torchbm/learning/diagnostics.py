@@ -15,12 +15,12 @@ from torchbm.inference.effective import in_double
 from torchbm.inference.enumeration import summed_layers
 from torchbm.inference.likelihood import pseudo_likelihoods
 from torchbm.inference.partition import exact_log_partition
-from torchbm.learning.discovery.missed import described, missed_weight
+from torchbm.learning.discovery.missed import Missed, described, missed_weight
 from torchbm.learning.discovery.search import MAX_SPINS
 from torchbm.learning.tree import below_tree, independent_log_likelihoods
 from torchbm.mapping.identities import log_2cosh
 from torchbm.nn import DBM, RBM, Machine
-from torchbm.sites.one_hot import Encoding
+from torchbm.sites.spins import Spins
 from torchbm.statistics.convergence import ConvergenceWarning
 from torchbm.statistics.estimates import Estimate
 
@@ -116,7 +116,9 @@ def diagnose_terms(
     learned = rows.mean_of(scores - independent_log_likelihoods(data, rows.spins))[0]
     # The pseudo-likelihood counts a pair twice.
     learned = max(0.0, learned if log_z else learned / 2)
-    missed, lacking = ({}, 0.0) if machine.one_hot else missed_weight(machine, rows, work / 20)
+    missed, lacking = (
+        (Missed(), 0.0) if machine.one_hot else missed_weight(machine, rows, work / 20)
+    )
     if lacking > max(learned, _NOTICEABLE):
         order = max(2, *map(len, missed))
         return (
@@ -157,7 +159,7 @@ def _likelihood_bound(machine: Machine, data: Observations) -> float:
     noise = machine.encoding.random(Stream(0, torch.arange(32)), machine.n_visible, rows.device)
     matrices = _matrices(machine)
     layers = _mean_field(machine, torch.cat([rows[:16], -rows[:16], noise]), clamped=False)
-    entropy = machine.encoding.entropy(layers[0]) + Encoding().entropy(layers[1])
+    entropy = machine.encoding.entropy(layers[0]) + Spins().entropy(layers[1])
     log_z = float((entropy - matrices.energy(layers)).max()) - float(machine.offset)
     return score(in_double(machine), data, log_z)
 

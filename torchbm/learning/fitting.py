@@ -15,9 +15,8 @@ from tqdm import tqdm
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
-from torchbm.data.categories import one_hot_advice
-from torchbm.data.columns import named_labels
-from torchbm.data.samples import held_out_rows, observations
+from torchbm.data.advice import one_hot_advice
+from torchbm.data.table import held_out_rows, observations
 from torchbm.io.storage import load
 from torchbm.learning import diagnostics
 from torchbm.learning.couplings import fit_couplings
@@ -58,11 +57,12 @@ def fit(
 ) -> Model:
     """Train in place on `data` [samples, n_visible], and return the model.
 
-    `data` is an array or tensor (dense or sparse), a dataset, a loader, or a data frame, whose
-    columns name the spins. It holds +1 and -1, booleans, or 0 and 1 with `units="binary"`.
-    For sites with q states it holds codes from 0, categories or one-hot rows, or is aligned
-    sequences: strings, or the path of a FASTA file.
+    `data` is an array or tensor (dense or sparse), a dataset, a loader, the path of a file, or a
+    frame of pandas, polars or Arrow, whose columns name the sites. It holds +1 and -1, booleans,
+    or 0 and 1 with `units="binary"`. For sites with q states it holds codes from 0, categories,
+    one-hot rows or aligned sequences. A model that lacks names takes the data's.
     `weights` [samples], or the name of their column, count as repeats if they are whole numbers.
+    "similarity" gives each row 1 over the number of rows within 80% identity.
 
     For a machine, `method` is "exact", "persistent" or "contrastive"; "auto" is exact where one
     layer is small. The exact gradient drives 500 L-BFGS `updates` on all the data, unless a
@@ -78,7 +78,8 @@ def fit(
     Newton's method finds the couplings and their `errors`, and `sparsity` prunes the terms.
 
     The model's `history` then has its scores on the data and on `validation`, and a machine ends
-    with the weights that did best on that. A bad result gives a `ConvergenceWarning`.
+    with the weights that did best on that. A bad result gives a `ConvergenceWarning`,
+    and is kept in `history.converged` and `history.problems`.
     `callback(update)` runs after each update, and stops the training by returning True. A
     machine's training is saved to `checkpoint` as it goes, and the same call resumes it.
     """
@@ -89,14 +90,11 @@ def fit(
         isinstance(sparsity, str) or checks.finite_number(sparsity, "sparsity") < 0
     ):
         raise ValueError(f"sparsity must be None, 'auto' or a strength above 0, not {sparsity!r}")
-    rows = observations(data, machine.labels, units, weights, machine.one_hot)
-    if not rows.one_hot and (advice := one_hot_advice(rows.spins, bool(rows.names))):
+    rows = observations(data, machine.encoding, units, weights, naming=True)
+    if advice := one_hot_advice(rows):
         checks.warn(advice)
-    labels = named_labels(machine.labels, rows.names)
     held_out = (
-        None
-        if validation is None
-        else held_out_rows(validation, labels, units, weights, rows.one_hot)
+        None if validation is None else held_out_rows(validation, rows.encoding, units, weights)
     )
     if isinstance(machine, IsingModule):
         unused = {"learning_rate": learning_rate, "checkpoint": checkpoint, "start": start}
@@ -110,11 +108,11 @@ def fit(
             "chains": max(16, chains or 128),
             "seed": seed,
         }
-        with _off_apple_gpus(machine):
+        with _off_apple_gpus(machine), _undone_on_failure(machine):
+            machine.encoding = rows.encoding
             problem = fit_couplings(
                 machine, rows, held_out, method, sparsity, updates, callback, drawing
             )
-        machine.labels, machine.one_hot = labels, rows.one_hot
     else:
         path = None if checkpoint is None else Path(checkpoint)
         seconds = checks.finite_number(checkpoint_seconds, "checkpoint_seconds")
@@ -133,13 +131,15 @@ def fit(
         }
         settings = settings_for(machine, rows, given, {} if stored is None else stored.settings)
         with _off_apple_gpus(machine), _undone_on_failure(machine):
+            machine.encoding = rows.encoding
             if start is not None:
                 start_from_terms(machine, start)
             trainer = Trainer(machine, rows.to(machine.weight.device), held_out, settings)
             if stored is not None:
                 trainer.resume(stored)
-            machine.labels, machine.one_hot = labels, rows.one_hot
             problem = _complete(trainer, callback, path, seconds, progress)
+    if machine.history is not None:
+        machine.history.problems = [problem] if problem else []
     diagnostics.warn(problem)
     return machine
 
@@ -154,15 +154,15 @@ def _off_apple_gpus(module: Machine | IsingModule) -> Iterator[None]:
 
 
 @contextmanager
-def _undone_on_failure(machine: Machine) -> Iterator[None]:
-    before = {name: tensor.clone() for name, tensor in machine.state_dict().items()}
+def _undone_on_failure(machine: Machine | IsingModule) -> Iterator[None]:
+    before, sites = {k: v.clone() for k, v in machine.state_dict().items()}, machine.encoding
     try:
         yield
-    except FloatingPointError as error:
+    except (FloatingPointError, ValueError) as error:
+        machine.encoding = sites
         machine.load_state_dict(before)
-        raise FloatingPointError(f"{error}. The machine is back as it was.") from None
-    except ValueError:
-        machine.load_state_dict(before)
+        if isinstance(error, FloatingPointError):
+            raise FloatingPointError(f"{error}. The machine is back as it was.") from None
         raise
     finally:
         machine.zero_grad()
@@ -210,6 +210,7 @@ def _complete(
     if stopped:
         return diagnostics.diagnose(trainer.machine, trainer.data, trainer.settings.learning_rate)
     problem = trainer.finish()
+    trainer.history.problems = [problem] if problem else []
     if path is not None:
         trainer.save(path, overwrite=True)
     return problem

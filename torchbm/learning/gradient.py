@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -15,7 +14,7 @@ from torchbm.base import checks
 from torchbm.base.catalogue import TRAINING_METHODS as METHODS
 from torchbm.base.stream import Stream
 from torchbm.engine.dense import Matrices
-from torchbm.inference.enumeration import state_chunks, summed_layers
+from torchbm.inference.enumeration import summed_layers
 from torchbm.nn import Machine
 from torchbm.samplers import ParallelTempering, Sampler, State
 from torchbm.samplers.core.kinds import matrices_of
@@ -35,7 +34,7 @@ def chosen_method(machine: Machine, method: str, sampler: Any, few_updates: bool
         raise TypeError(
             f"expected an RBM, DBM or IsingModule to train, not {type(machine).__name__}"
         )
-    summed, other = visible_bits(machine), machine.n_hidden
+    summed, other = machine.encoding.bits, machine.n_hidden
     if _is_dense_rbm(machine):
         summed, other = min((summed, other), (other, machine.n_visible))
     if checks.one_of(method, "method", METHODS) == "auto":
@@ -51,11 +50,6 @@ def chosen_method(machine: Machine, method: str, sampler: Any, few_updates: bool
             f"RBM's hidden units, not {summed}; use method='persistent'"
         )
     return method
-
-
-def visible_bits(machine: Machine) -> int:
-    """The number of plain spins that have as many states as the visible layer."""
-    return math.ceil(machine.log_states / math.log(2) - 1e-9)
 
 
 def _is_dense_rbm(machine: Machine) -> bool:
@@ -89,12 +83,9 @@ class Gradient:
         self.state: State | None = None
         self.sampler: Any = None
         if self.method == "exact":
-            if not _is_dense_rbm(machine) and machine.one_hot:
-                self._states = list(
-                    machine.one_hot.all_states().split(1 + 2**21 // machine.trace_width)
-                )
-            elif not _is_dense_rbm(machine):
-                self._states = list(state_chunks(machine.n_visible, machine.trace_width))
+            if not _is_dense_rbm(machine):
+                size = 1 + 2**21 // machine.trace_width
+                self._states = machine.encoding.all_states().split(size)
             return
         if machine.edges is None and self.method == "persistent" and sampler == "gibbs":
             self.sampler = TrainingGibbs(machine)

@@ -13,7 +13,7 @@ from torchbm.base import checks
 from torchbm.data.observations import Observations
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import RBM, IsingModule, Machine
-from torchbm.nn.exact import same_spins
+from torchbm.nn.exact import in_order_of
 
 _FEW_UNITS = 32  # in a layer
 _SMALL_RATE = 0.02
@@ -83,7 +83,7 @@ def start_from_terms(machine: Machine, terms: Hamiltonian | IsingModule) -> None
     if not isinstance(machine, RBM) or machine.edges is not None:
         raise TypeError("start= is for a dense RBM; tb.transform gives the exact sparse machine")
     model = terms.hamiltonian() if isinstance(terms, IsingModule) else terms
-    same_spins(machine, model)
+    model = in_order_of(machine, model)
     weight, visible, hidden, _ = RBM.from_hamiltonian(model, 1.0, single_layer=True).to_dense()
     if (needed := len(hidden)) > machine.n_hidden:
         raise ValueError(

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchbm.base import checks
 from torchbm.data.observations import Observations
-from torchbm.learning.gradient import MAX_EXACT_SPINS, chosen_method, visible_bits
+from torchbm.learning.gradient import MAX_EXACT_SPINS, chosen_method
 from torchbm.learning.optimizer import checked_rate, is_small, usual_lasso
 from torchbm.nn import Machine
 
@@ -46,7 +46,7 @@ def settings_for(
     if (rate := given["learning_rate"]) is None:
         rate = stored.get("learning_rate")
     by_adam = sparse or rate is not None
-    by_adam |= visible_bits(machine) > MAX_EXACT_SPINS and len(data) * size > _MOST_FULL_BATCH
+    by_adam |= machine.encoding.bits > MAX_EXACT_SPINS and len(data) * size > _MOST_FULL_BATCH
     # L-BFGS fits the noise of a few rows within its first steps, so no early stop helps it.
     by_adam |= not is_small(machine) and data.n_samples < _FEW_ROWS * machine.n_sites
     method = given["method"] or stored.get("method") or "auto"

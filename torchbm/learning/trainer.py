@@ -17,7 +17,7 @@ from torchbm.data.observations import Observations
 from torchbm.io.storage import save
 from torchbm.learning import diagnostics
 from torchbm.learning.data import Batches
-from torchbm.learning.gradient import MAX_EXACT_SPINS, Gradient, visible_bits
+from torchbm.learning.gradient import MAX_EXACT_SPINS, Gradient
 from torchbm.learning.modes import ClusterShares
 from torchbm.learning.optimizer import (
     CentredAdam,
@@ -179,7 +179,7 @@ class Trainer:
         problem = ""
         if machine.edges is not None:
             problem = self._diagnose_chains()
-        elif not (self._exact and visible_bits(machine) <= MAX_EXACT_SPINS):
+        elif not (self._exact and machine.encoding.bits <= MAX_EXACT_SPINS):
             chains = 2 * int(min(512, max(64, _CHECKED * swept / 300)))
             shares = ClusterShares(machine, data, chains, settings.seed)
             if not (self._exact or settings.sparsity):
@@ -260,7 +260,8 @@ class Trainer:
     def _described(self) -> dict[str, Any]:
         # Sums over the rows do not depend on their order, which a loader may shuffle.
         spins, weights = self.data.spins, self.data.weights
-        sums = torch.cat([spins.sum(0), (spins * spins.roll(1, 1)).sum(0)]).cpu()
+        parts = (torch.cat([s.sum(0), (s * s.roll(1, 1)).sum(0)]) for s in self.data.parts())
+        sums = torch.stack(list(parts)).sum(0).cpu()
         if weights is not None:
             sums = torch.cat([sums, (1e6 * self.data.means).round().long()])
         digest = hashlib.sha256(sums.numpy().tobytes()).hexdigest()[:16]

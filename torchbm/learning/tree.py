@@ -21,7 +21,7 @@ class Tree:
         from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
         data = data.thinned(max(2048, int(_WORK / data.n_spins**2))).to("cpu")
-        self._one_hot, cells = data.one_hot, _pair_counts(data)
+        self._sites, cells = data.encoding, _pair_counts(data)
         joint = (cells.clamp_(min=0) + 1 / len(cells) ** 2) / (data.n_samples + 1)
         rows, columns = joint.sum(1, keepdim=True), joint.sum(0, keepdim=True)
         information = (joint * (joint / (rows * columns)).log()).sum((0, 1))
@@ -34,19 +34,15 @@ class Tree:
 
     def log_likelihoods(self, spins: Tensor) -> Tensor:
         """log p [rows] of `spins` [rows, n_spins]."""
-        values = self._one_hot.decode(spins.cpu()) if self._one_hot else (spins.cpu() > 0).long()
+        values = self._sites.decode(spins.cpu())
         return self._logs[values, values[:, self._parent], torch.arange(values.shape[1])].sum(1)
 
 
 def _pair_counts(data: Observations) -> Tensor:
     """How often each two sites have each two values, as [values, values, sites, sites]."""
-    up = (data.spins > 0).float()
-    both = ((up.T * data.counts.float()) @ up).double()
-    if one_hot := data.one_hot:
-        return one_hot.padded(one_hot.padded(both, 0).movedim(0, 2), 0).permute(1, 3, 0, 2)
-    ones = both.diagonal()[:, None]
-    cells = torch.stack([data.n_samples - ones - ones.T + both, ones.T - both, ones - both, both])
-    return cells.view(2, 2, *both.shape)
+    has = data.encoding.indicators(data.spins).mT.flatten(1).float()
+    both = ((has.T * data.counts.float()) @ has).double()
+    return both.view(-1, data.n_sites, data.encoding.widest, data.n_sites).transpose(1, 2)
 
 
 def below_tree(
@@ -57,7 +53,7 @@ def below_tree(
     `error` is that of the model's log Z. If these rows are the data's `own`, the tree's fit to
     their noise is taken off.
     """
-    widest = data.one_hot.widest if data.one_hot else 2
+    widest = data.encoding.widest
     if data.n_sites * widest > 2 * MAX_TREE_SPINS:
         return ""
     # Each spin's parent is the best of all, which chance alone makes worth about log n nats.

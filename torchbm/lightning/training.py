@@ -12,9 +12,10 @@ from torch.utils.data import DataLoader
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
-from torchbm.data.columns import named_labels
+from torchbm.data.arrays import rows_of, warn_of_dropped
 from torchbm.data.observations import Observations
-from torchbm.data.samples import Samples, held_out_rows, observations, rows_of, warn_of_dropped
+from torchbm.data.samples import Samples
+from torchbm.data.table import held_out_rows, observations
 from torchbm.learning import diagnostics
 from torchbm.learning.data import Batches
 from torchbm.learning.gradient import Gradient, chosen_method
@@ -69,18 +70,15 @@ class TrainingModule(Module):
         self.data = (
             None
             if data is None
-            else observations(data, machine.labels, units, weights, machine.one_hot)
+            else observations(data, machine.encoding, units, weights, naming=True)
         )
         if self.data is None and weights is not None:
             raise ValueError("weights go with data; for a loader, use a WeightedRandomSampler")
-        machine.labels = named_labels(
-            machine.labels, None if self.data is None else self.data.names
-        )
-        machine.one_hot = self.data.one_hot if self.data else machine.one_hot
+        machine.encoding = (self.data or machine).encoding
         self._validation = (
             None
             if validation is None
-            else held_out_rows(validation, machine.labels, units, weights, machine.one_hot)
+            else held_out_rows(validation, machine.encoding, units, weights)
         )
         self.updates = 0  # over all calls of `fit`
         self._ranks = Ranks()
@@ -245,10 +243,10 @@ class TrainingModule(Module):
 
     def _checked(self, batch: Any) -> Tensor:
         machine, units = self.machine, self._arguments["units"]
-        return observations(rows_of(batch)[0], machine.labels, units, None, machine.one_hot).spins
+        return observations(rows_of(batch)[0], machine.encoding, units).spins
 
     def _rows(self, spins: Tensor) -> Observations:
-        return Observations(spins, one_hot=self.machine.one_hot)
+        return Observations(spins, self.machine.encoding)
 
     def _as_given(self, spins: Tensor) -> Tensor:
         return (spins + 1) // 2 if self._arguments["units"] == "binary" else spins

@@ -18,7 +18,8 @@ from torchbm.base.compiling import working_time
 from torchbm.mapping.scales import EPSILON, split_exactly
 from torchbm.models.tables import gathered, site_sets
 from torchbm.models.terms import Terms
-from torchbm.sites.one_hot import OneHot
+from torchbm.sites.base import Sites
+from torchbm.sites.spins import Spins
 
 MAX_WIDTH = 26  # spins in the largest table, which then takes 512 MiB
 MAX_ELIMINATED = 20_000
@@ -44,37 +45,40 @@ class Elimination:
     """
 
     terms: Terms
+    sites: Sites
     order: list[int]
     work: float
-    one_hot: OneHot | None = None
 
     @classmethod
     def find(
         cls,
         terms: Terms,
+        sites: Sites,
         most_work: float,
         free: np.ndarray | None = None,
         attempts: int = 30,
         deadline: float = math.inf,
-        one_hot: OneHot | None = None,
     ) -> Elimination | None:
         """The cheapest order found by the `deadline`, or None if its tables exceed `most_work`."""
-        size, given = terms.n_spins, terms
-        if one_hot:
-            size, free = one_hot.n_sites, None if free is None else free[one_hot.start[:-1]]
-            terms = site_sets(terms, one_hot) if size <= MAX_ELIMINATED else terms
+        if terms.n_spins != sites.n_spins:  # a machine's units, or the signs of disorder
+            sites = Spins(terms.n_spins)
+        if (size := sites.n_sites) > MAX_ELIMINATED:
+            return None
+        given, terms = terms, site_sets(terms, sites)
         pairs = float(terms.orders @ (terms.orders - 1))
         too_dense = np.count_nonzero(terms.orders == 2) > size * MAX_WIDTH or pairs > 1e8
-        if size > MAX_ELIMINATED or terms.orders.max(initial=0) > MAX_WIDTH or too_dense:
+        if terms.orders.max(initial=0) > MAX_WIDTH or too_dense:
             return None
         neighbours: list[set[int]] = [set() for _ in range(size)]
-        for _, sites in terms.by_order():
-            for term in sites.tolist():
+        for _, sets in terms.by_order():
+            for term in sets.tolist():
                 for site in term:
                     neighbours[site].update(term)
                     neighbours[site].discard(site)
-        going = list(range(size)) if free is None else np.flatnonzero(free).tolist()
-        states = one_hot.states.tolist() if one_hot else [2] * size
+        going = (
+            list(range(size)) if free is None else np.flatnonzero(free[sites.start[:-1]]).tolist()
+        )
+        states = sites.states.tolist()
         # The given order suits lattices. Least fill suits the rest, and ties decide much of it.
         best, least = None, most_work
         for attempt in range(2 + min(attempts, 4000 // max(1, size))):
@@ -86,7 +90,7 @@ class Elimination:
             ties = random.Random(attempt) if attempt else None
             order, work = _eliminate(neighbours, states, going, ties, least, deadline)
             if work < least:
-                best, least = cls(given, order, work, one_hot), work
+                best, least = cls(given, sites, order, work), work
             if best and least < _CHEAP_WORK * (1 if attempt else 2**-8):
                 break
         return best
@@ -112,14 +116,14 @@ class Elimination:
             drawn, values[site] = values[site].copy(), len(betters)
             for value in reversed(range(len(betters))):
                 values[site, betters[value][(*values[scope], 0)] + (drawn <= value) > 0] = value
-        if self.one_hot:
-            return self.one_hot.spins_at(torch.from_numpy(values.T.copy())).numpy()
-        return 1 - 2 * values.T
+        # A table's first entry is where a site's first spin is up.
+        codes = (values.T + self.sites.value_of[self.sites.start[:-1]]) % states.T
+        return self.sites.spins_at(torch.from_numpy(codes)).numpy()
 
     @cached_property
     def states(self) -> list[int]:
         """Each site's number of values."""
-        return self.one_hot.states.tolist() if self.one_hot else [2] * self.terms.n_spins
+        return self.sites.states.tolist()
 
     def scopes(self) -> list[list[int]]:
         """For each site in `order`, its neighbours at the time when it is eliminated."""
@@ -165,7 +169,7 @@ class Elimination:
     ) -> Iterator[tuple[list[int], np.ndarray]]:
         """The terms as tables, each with the rising `rank` of its sites."""
         for chosen, spins in self.terms.by_order():
-            if self.one_hot is None:
+            if isinstance(self.sites, Spins):
                 signs = np.ones(1)
                 for _ in spins.T:
                     signs = np.stack([signs, -signs])
@@ -174,7 +178,7 @@ class Elimination:
                 ):
                     yield scope, signs * own
                 continue
-            for sites, tables in gathered(spins, couplings[chosen], self.one_hot):
+            for sites, tables in gathered(spins, couplings[chosen], self.sites):
                 for axis in range(1, tables.ndim - 1):  # one spin is up, and the others down
                     tables = 2 * tables - tables.sum(axis, keepdims=True)
                 for ranks, table in zip(rank[sites], tables, strict=True):

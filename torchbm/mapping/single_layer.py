@@ -15,7 +15,8 @@ from torch import Tensor
 
 from torchbm.mapping.identities import log_2cosh
 from torchbm.mapping.walsh import walsh_transform
-from torchbm.models.hamiltonian import Hamiltonian, all_states
+from torchbm.models.hamiltonian import Hamiltonian
+from torchbm.sites.spins import all_states
 
 MAX_SINGLE_LAYER_ORDER = 6
 

@@ -15,8 +15,8 @@ from torchbm.mapping.identities import decoration, precise_sum, star_square
 from torchbm.mapping.plan import Weights
 from torchbm.mapping.splitting import Piece
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.labels import require_plain_spins
 from torchbm.models.terms import UP, Terms
+from torchbm.sites.owner import require_plain_spins
 
 _MOST_PAIRS = 10**8
 

@@ -12,9 +12,10 @@ import numpy as np
 import torch
 
 from torchbm.base import checks
-from torchbm.models.hamiltonian import MAX_ORDER, MAX_SPINS, Hamiltonian
+from torchbm.models.hamiltonian import MAX_ORDER, Hamiltonian
 from torchbm.models.lattice import Lattice, Shape
 from torchbm.models.tables import check_term_count
+from torchbm.sites.base import MAX_SPINS
 from torchbm.sites.one_hot import OneHot
 
 _OBLIQUE = [(1.0, 0.0), (0.5, math.sqrt(3) / 2)]

@@ -7,7 +7,8 @@ import torch
 from torchbm.base import checks
 from torchbm.base.arguments import Array
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.labels import Labelled, require_plain_spins
+from torchbm.models.labels import Labelled
+from torchbm.sites.owner import require_plain_spins
 
 
 class Disorder(Labelled):
@@ -38,7 +39,7 @@ class Disorder(Labelled):
         if not self.couplings.isfinite().all():
             raise ValueError("the couplings must be finite, but have NaN or infinite values")
         self.n_spins, self.n_samples = hamiltonian.n_spins, len(given)
-        self.labels, self.positions = hamiltonian.labels, hamiltonian.positions
+        self.encoding, self.positions = hamiltonian.encoding, hamiltonian.positions
 
     def __repr__(self) -> str:
         return f"Disorder({self.hamiltonian}, samples={self.n_samples}, replicas={self.replicas})"

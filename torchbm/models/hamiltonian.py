@@ -16,13 +16,15 @@ from torch import Tensor
 from torchbm.base import checks
 from torchbm.base.arguments import Array
 from torchbm.models.geometry import Grid, Symmetry
-from torchbm.models.labels import Labelled, matched_labels, require_plain_spins
+from torchbm.models.labels import Labelled
 from torchbm.models.tables import Tables, checked_tables, spin_terms, zero_sum_tables
 from torchbm.models.terms import Terms
-from torchbm.sites.one_hot import MAX_SPINS, OneHot
+from torchbm.sites.base import MAX_SPINS, Sites
+from torchbm.sites.one_hot import OneHot, States
+from torchbm.sites.owner import require_plain_spins
+from torchbm.sites.spins import Spins
 
 MAX_ORDER = 1024
-MAX_ENUMERATED = 26
 _CHUNK = 2**22
 
 
@@ -67,7 +69,7 @@ class Hamiltonian(Labelled):
         positions: Array | None = None,
         symmetries: Iterable[Symmetry] = (),
     ) -> None:
-        self._build(_grouped(terms), n_spins, labels, positions, symmetries)
+        self._build(_grouped(terms), n_spins, labels, positions, symmetries, None)
 
     @classmethod
     @checks.host_tensors
@@ -79,42 +81,51 @@ class Hamiltonian(Labelled):
         labels: Sequence[Hashable] | None = None,
         positions: Array | None = None,
         symmetries: Iterable[Symmetry] = (),
-        one_hot: OneHot | None = None,
+        one_hot: Sites | None = None,
     ) -> Self:
         """Build from pairs of sites [terms, order] and couplings ([terms], or one). It is fast.
 
-        With another model's `one_hot`, the terms are on the spins of its sites.
+        With another model's `encoding` for `one_hot`, the terms are on the spins of its sites,
+        and keep their names.
         """
         hamiltonian = cls.__new__(cls)
-        if one_hot:
-            hamiltonian.one_hot, n_spins = one_hot, one_hot.n_spins
-        cls._build(hamiltonian, groups, n_spins, labels, positions, symmetries)
+        cls._build(hamiltonian, groups, n_spins, labels, positions, symmetries, one_hot)
         return hamiltonian
 
     @classmethod
     def from_tables(
         cls,
         tables: Mapping[Any, Any] | Iterable[tuple[Any, Any]],
-        states: int | Sequence[int],
+        states: States,
         *,
         labels: Sequence[Hashable] | None = None,
         positions: Array | None = None,
     ) -> Self:
         """E = the sum of `tables` of energies, each keyed by its sites, with an axis for each.
 
-        `states` is each site's number of values, or one number for all. In the keys, whole
-        numbers are positions, and anything else is one of the `labels`.
+        Args:
+            tables: Each table of energies, by its sites. Whole numbers there are positions, and
+                anything else is one of the `labels`.
+            states: One number of states for all sites. Or for each site its number, or its
+                states' names in the order of the tables' axes.
+            labels: A name for each site.
+            positions: The sites' places in pictures, as [sites, dimensions].
+
+        Returns:
+            A Hamiltonian whose terms are on the one-hot spins of those sites.
+
+        Example:
+            >>> h = tb.Hamiltonian.from_tables({(0,): [0.0, 2.0]}, states=[["lo", "hi"], 3])
+            >>> h.energy(["hi", 0]).item()
+            2.0
         """
         tables = [*(tables.items() if isinstance(tables, Mapping) else tables)]
         n_sites = None if labels is None else len(labels)
-        if n_sites is None and np.ndim(states) == 0:
+        if n_sites is None and not np.iterable(states):
             used = (site for key, _ in tables if isinstance(key, tuple | list) for site in key)
             n_sites = 1 + max((int(site) for site in used if isinstance(site, Integral)), default=0)
-        one_hot = OneHot(states, n_sites)
-        names = checked_labels(labels, one_hot.n_sites)
-        return cls.from_table_arrays(
-            checked_tables(tables, one_hot, names), one_hot, labels=names, positions=positions
-        )
+        sites = OneHot(states, n_sites, labels=labels)
+        return cls.from_table_arrays(checked_tables(tables, sites), sites, positions=positions)
 
     @classmethod
     def from_table_arrays(cls, tables: Tables, one_hot: OneHot, **naming: Any) -> Self:
@@ -136,10 +147,13 @@ class Hamiltonian(Labelled):
         labels: Sequence[Hashable] | None,
         positions: Any,
         symmetries: Iterable[Symmetry],
+        encoding: Sites | None,
     ) -> None:
         arrays = [_checked(sites, couplings) for sites, couplings in groups]
         needed = max([0, *(int(sites.max()) + 1 for sites, _ in arrays if sites.size)])
-        if n_spins is None:
+        if encoding is not None:
+            n_spins = encoding.n_spins
+        elif n_spins is None:
             n_spins = needed if labels is None else len(labels)
         self.n_spins = checks.whole_number(n_spins, "n_spins", 0, MAX_SPINS)
         if needed > self.n_spins:
@@ -150,11 +164,11 @@ class Hamiltonian(Labelled):
         self.groups = _canonical(arrays)
         self.zero_terms = [s[j == 0] for s, j in arrays if s.shape[1] and not j.all()]
         self.constant = float(self.groups.pop(0).couplings) if 0 in self.groups else 0.0
-        n_sites = self.one_hot.n_sites if self.one_hot else self.n_spins
-        self.labels = checked_labels(labels, n_sites)
-        self.positions = checked_positions(positions, n_sites)
-        for spins, _ in self.groups.values():
-            if self.one_hot and not np.diff(self.one_hot.site_of[spins.numpy()]).all():
+        encoding = encoding or Spins(self.n_spins)
+        self.encoding = encoding if labels is None else encoding.labelled(labels)
+        self.positions = checked_positions(positions, self.n_sites)
+        for spins, _ in self.groups.values() if self.n_sites < self.n_spins else ():
+            if not np.diff(encoding.site_of[spins.numpy()]).all():
                 raise ValueError("a term has two spins of one site; give that site a table")
         self._candidate_symmetries = tuple(symmetries)
         for symmetry in self._candidate_symmetries:
@@ -168,7 +182,7 @@ class Hamiltonian(Labelled):
     @property
     def states(self) -> list[int]:
         """Each site's number of values."""
-        return self.one_hot.states.tolist() if self.one_hot else [2] * self.n_spins
+        return self.encoding.states.tolist()
 
     @cached_property
     def structure(self) -> Terms:
@@ -247,25 +261,20 @@ class Hamiltonian(Labelled):
             )
 
     def __add__(self, other: Hamiltonian | float) -> Hamiltonian:
-        """The sum of the energies. Spins are matched by label if both have labels."""
+        """The sum of the energies. Sites and their states are matched by name if both have any."""
         if isinstance(other, Real):
             other = self.with_terms([([[]], -float(other))], self.labels)
         if not isinstance(other, Hamiltonian):
             return NotImplemented
-        if self.one_hot or other.one_hot:
-            named = {tuple(own.labels) for own in (self, other) if type(own.labels) is not range}
-            if self.one_hot != other.one_hot or len(named) > 1:
-                raise ValueError("models with q states add only if they have the same sites")
-            constant: Any = ([[]], self.constant + other.constant)
-            terms = [*self.groups.values(), *other.groups.values(), constant]
-            return self.with_terms(terms, named.pop() if named else self.labels)
-        labels, site = matched_labels(self.labels, other.labels)
-        moved = [(site[own.sites.numpy()], own.couplings) for own in other.groups.values()]
+        sites, place = self.encoding.joined(other.encoding)
+        moved = [(place[own.sites.numpy()], own.couplings) for own in other.groups.values()]
         groups: list[Any] = [*self.groups.values(), *moved, ([[]], self.constant + other.constant)]
         for own in (self, other):
-            if len(labels) == own.n_spins and (own is self or (site == range(len(site))).all()):
-                return own.with_terms(groups, labels)
-        return Hamiltonian.from_arrays(groups, labels=labels)
+            if sites == own.encoding and (own is self or (place == range(len(place))).all()):
+                result = own.with_terms(groups, sites.labels)
+                result.encoding = sites
+                return result
+        return Hamiltonian.from_arrays(groups, one_hot=sites)
 
     __radd__ = __add__
     __array_ufunc__ = None  # so that NumPy's numbers leave the product to `__rmul__`
@@ -294,12 +303,20 @@ class Hamiltonian(Labelled):
     def with_terms(self, groups: Iterable[Any], labels: Sequence[Hashable]) -> Hamiltonian:
         """Other terms, as `from_arrays` takes them, on this model's spins and lattice."""
         result = Hamiltonian.from_arrays(
-            groups, labels=labels, positions=self.positions, one_hot=self.one_hot
+            groups, labels=labels, positions=self.positions, one_hot=self.encoding
         )
         result.candidate_symmetries = self.candidate_symmetries
         result.grid, result.order_parameter = self.grid, self.order_parameter
         result.sublattices = self.sublattices
         return result
+
+    def on_sites_of(self, model: Labelled, what: str) -> Hamiltonian:
+        """This Hamiltonian, which messages call `what`, in the order of another model's sites."""
+        place = model.encoding.spin_places(self.encoding, what)
+        if (np.diff(place) == 1).all():
+            return self
+        groups: list[Any] = [(place[own.numpy()], values) for own, values in self.groups.values()]
+        return Hamiltonian.from_arrays([*groups, ([[]], self.constant)], one_hot=model.encoding)
 
     def __eq__(self, other: object) -> bool:
         """Equal energies on equally many spins. Labels and positions do not count."""
@@ -307,7 +324,7 @@ class Hamiltonian(Labelled):
             return NotImplemented
         return (
             (self.n_spins, self.constant) == (other.n_spins, other.constant)
-            and self.one_hot == other.one_hot
+            and self.encoding == other.encoding
             and self.groups.keys() == other.groups.keys()
             and torch.equal(self.couplings, other.couplings)
             and all(torch.equal(g.sites, other.groups[p].sites) for p, g in self.groups.items())
@@ -318,8 +335,7 @@ class Hamiltonian(Labelled):
 
     def __repr__(self) -> str:
         counts = {order: len(group.sites) for order, group in self.groups.items()}
-        sites = f"{self.one_hot}, " if self.one_hot else ""
-        return f"Hamiltonian({sites}n_spins={self.n_spins}, terms_by_order={counts})"
+        return f"Hamiltonian({self.encoding.prefix}n_spins={self.n_spins}, terms_by_order={counts})"
 
 
 def products(spins: Tensor, sites: Tensor) -> Tensor:
@@ -343,33 +359,6 @@ def energy_of(
         for part, weights in zip(sites, couplings, strict=True):
             energy = energy - weights @ products(flat, part).to(dtype)
     return energy.reshape(spins.shape[:-1])
-
-
-def all_states(n_spins: int, first: int = 0, stop: int | None = None) -> Tensor:
-    """States `first:stop` of all 2^n_spins, as int8. Bit i of the index set means spin i is -1."""
-    check_enumerable(n_spins)
-    index = torch.arange(first, 2**n_spins if stop is None else min(stop, 2**n_spins))
-    states = torch.empty(len(index), n_spins, dtype=torch.int8)
-    for site in range(n_spins):
-        states[:, site] = 1 - 2 * ((index >> site) & 1)
-    return states
-
-
-def check_enumerable(n_spins: int) -> None:
-    if n_spins > MAX_ENUMERATED:
-        raise ValueError(
-            f"enumeration is limited to {MAX_ENUMERATED} spins, but this needs {n_spins}; "
-            "use a method that samples"
-        )
-
-
-def checked_labels(labels: Any, n_spins: int) -> Sequence[Hashable]:
-    if labels is None or (isinstance(labels, range) and labels == range(n_spins)):
-        return range(n_spins)
-    names = tuple(labels.tolist() if hasattr(labels, "tolist") else labels)
-    if len(names) != n_spins or len(set(names)) != n_spins:
-        raise ValueError(f"labels must be {n_spins} different names, one for each spin")
-    return names
 
 
 def checked_positions(positions: Any, n_spins: int) -> Tensor | None:

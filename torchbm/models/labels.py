@@ -2,64 +2,58 @@
 
 from __future__ import annotations
 
-import math
 import operator
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array
-from torchbm.sites.one_hot import Encoding, OneHot
+from torchbm.data.table import has_names, named_states
+from torchbm.sites.owner import HasSites
 
 
 class Site(int):
     """A spin's position, counted from 0. Unlike a plain number, it is never taken for a label."""
 
 
-class Labelled:
-    """Anything whose sites have `labels`. A site is one spin, or else a `one_hot` group."""
-
-    labels: Sequence[Hashable]
-    one_hot: OneHot | None = None
-
-    @property
-    def n_sites(self) -> int:
-        """The number of sites, which is that of the spins unless sites have q states."""
-        return len(self.labels)
+class Labelled(HasSites):
+    """A model, whose states can be given by the names of its sites and of their states."""
 
     @property
     def log_states(self) -> float:
         """The log of the number of states of all sites."""
-        return (
-            float(np.log(self.one_hot.states).sum()) if self.one_hot else self.n_sites * math.log(2)
-        )
-
-    @property
-    def encoding(self) -> Encoding:
-        return self.one_hot or Encoding()
+        return self.encoding.log_states
 
     def encode(self, values: Array) -> Tensor:
-        """Spins [..., n_spins] from `values` [..., sites], which run from 0 to q - 1.
+        """The spins that hold some states.
 
-        A plain spin has the value 0 when it is down, and 1 when it is up.
+        Args:
+            values: Codes [..., sites] from 0 to q - 1, where a plain spin's 0 is down. Or the
+                states' names, sequences, or a data frame.
+
+        Returns:
+            Spins [..., n_spins] of the default floating-point type.
+
+        Example:
+            >>> tb.RBM(1, 1, states=[["lo", "hi"]]).encode([["hi"]])
+            tensor([[-1.,  1.]])
         """
-        spins = (self.one_hot or OneHot(2, self.n_sites)).encode(values)
-        return (spins if self.one_hot else spins[..., 1::2]).to(torch.get_default_dtype())
+        sites = self.encoding
+        spins = named_states(values, sites) if has_names(values) else sites.encode(values)
+        return spins.to(torch.get_default_dtype())
 
     def decode(self, spins: Array) -> Tensor:
-        """The values [..., sites] of `spins` [..., n_spins]: the inverse of `encode`."""
-        checked = self.checked_spins(spins)
-        return self.one_hot.decode(checked) if self.one_hot else (checked > 0).long()
+        """The codes [..., sites] of `spins` [..., n_spins]: the inverse of `encode`."""
+        return self.encoding.decode(self.checked_spins(spins))
 
     def checked_spins(self, spins: Array, relaxed: bool = False) -> Tensor:
-        """States as spins [..., n_spins]. Sites with q states may also be given by their values."""
-        if self.one_hot:
-            return self.one_hot.checked(spins, relaxed)
-        return checks.ising_spins(spins, self.n_sites, relaxed)
+        """States as spins [..., n_spins]. They may also be given as `encode` takes them."""
+        if has_names(spins):
+            return named_states(spins, self.encoding)
+        return self.encoding.checked(spins, relaxed)
 
     def site(self, label: Hashable) -> Site:
         """The position of the spin with this label, for `clamp` or as an index into spins."""
@@ -67,12 +61,6 @@ class Labelled:
             return Site(self.labels.index(label))
         except ValueError:
             raise ValueError(_unknown(label, self.labels)) from None
-
-
-def require_plain_spins(model: Any, what: str, advice: str = "") -> None:
-    if one_hot := getattr(model, "one_hot", None):
-        advice = advice and f"; {advice}"
-        raise ValueError(f"{what} is for spins of +1 and -1, but this model has {one_hot}{advice}")
 
 
 def sites_of(keys: Iterable[Any], labels: Sequence[Hashable], what: str) -> list[Site]:
@@ -104,32 +92,6 @@ def sites_of(keys: Iterable[Any], labels: Sequence[Hashable], what: str) -> list
     if len(set(sites)) < len(sites):
         raise ValueError(f"{what} names one spin twice, by its label and by its position")
     return sites
-
-
-def matched_labels(
-    first: Sequence[Hashable], second: Sequence[Hashable]
-) -> tuple[Sequence[Hashable], np.ndarray]:
-    """The labels of two models' spins together, and the position of each of the `second`.
-
-    Unless both have labels, they are matched by position.
-    """
-    named = [own for own in (first, second) if not isinstance(own, range)]
-    if len(named) == 2:
-        index = {label: at for at, label in enumerate(dict.fromkeys([*first, *second]))}
-        return tuple(index), np.array([index[label] for label in second], np.int64)
-    size = max(len(first), len(second))
-    labels = named[0] if named else range(size)
-    if len(labels) < size:
-        raise ValueError(
-            f"one model has {size} spins and no labels, and the other labels for {len(labels)}; "
-            "give both labels"
-        )
-    if first and second and any(type(x) is int and x != at for at, x in enumerate(labels)):
-        checks.warn(
-            "one model has no labels, so spins are matched by position, and not by the other's "
-            "numbers; give both labels"
-        )
-    return labels, np.arange(len(second))
 
 
 def _unknown(label: Any, labels: Sequence[Hashable]) -> str:

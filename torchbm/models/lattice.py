@@ -9,7 +9,8 @@ import numpy as np
 
 from torchbm.base import checks
 from torchbm.models.geometry import Grid, Symmetry
-from torchbm.models.hamiltonian import MAX_SPINS, Hamiltonian
+from torchbm.models.hamiltonian import Hamiltonian
+from torchbm.sites.base import MAX_SPINS
 
 # A term lists its spins, each as (site within the cell, offset in cells along each axis).
 Shape = Sequence[tuple[int, ...]]

@@ -8,7 +8,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from torchbm.base import checks
 from torchbm.models.labels import sites_of
 from torchbm.models.terms import Terms
+from torchbm.sites.base import Sites
 from torchbm.sites.one_hot import OneHot
 
 MAX_TABLE_TERMS = 5 * 10**7
@@ -25,14 +26,14 @@ Tables = list[tuple[np.ndarray, np.ndarray]]
 Groups = list[tuple[np.ndarray, Any]]
 
 
-def checked_tables(tables: Any, one_hot: OneHot, labels: Sequence[Hashable]) -> Tables:
+def checked_tables(tables: Any, one_hot: OneHot) -> Tables:
     """A user's tables, gathered by shape."""
     by_shape: dict[tuple[int, ...], tuple[list[Any], list[Any]]] = defaultdict(lambda: ([], []))
     keys = [*(tables.items() if isinstance(tables, Mapping) else tables)]
     if not all(isinstance(key, tuple | list) for key, _ in keys):
         raise TypeError("each table's key is a tuple of sites, as in {(0, 1): table, (2,): row}")
     names = list(dict.fromkeys(name for key, _ in keys for name in key))
-    site_of = dict(zip(names, sites_of(names, labels, "the tables"), strict=True))
+    site_of = dict(zip(names, sites_of(names, one_hot.labels, "the tables"), strict=True))
     for key, given in keys:
         sites = [site_of[name] for name in key]
         table = checks.as_tensor(checks.detached(given, "a table")).cpu().numpy()
@@ -122,7 +123,7 @@ def zero_sum_tables(groups: Iterable[Any], one_hot: OneHot) -> dict[tuple[int, .
     return {key: found[key] for key in keys if np.abs(found[key]).max() > 1e-14 * largest}
 
 
-def gathered(spins: np.ndarray, numbers: np.ndarray, one_hot: OneHot) -> Tables:
+def gathered(spins: np.ndarray, numbers: np.ndarray, one_hot: Sites) -> Tables:
     """`numbers` [terms, ...] of the terms `spins` [terms, order], in a table for each set."""
     sets, which = _distinct_rows(one_hot.site_of[spins])
     shapes, kind = _distinct_rows(one_hot.states[sets])
@@ -137,13 +138,28 @@ def gathered(spins: np.ndarray, numbers: np.ndarray, one_hot: OneHot) -> Tables:
     return tables
 
 
-def site_sets(terms: Terms, one_hot: OneHot) -> Terms:
+def on_sites(terms: Terms, sites: Sites) -> Terms:
+    """`terms` with each spin's site in its place. Further units count on from the sites."""
+    others = sites.n_sites + np.arange(terms.n_spins - sites.n_spins)
+    site_of = np.concatenate([sites.site_of, others])
+    return Terms(sites.n_sites + len(others), terms.start, site_of[terms.sites])
+
+
+def linked(terms: Terms, couplings: np.ndarray, sites: Sites) -> tuple[Terms, np.ndarray]:
+    """With a term of zero on the spins of each site, so that no connected set splits one."""
+    several = np.flatnonzero(np.diff(sites.start) > 1)
+    start = np.concatenate([terms.start, terms.start[-1] + sites.states[several].cumsum()])
+    spins = np.concatenate([terms.sites, sites.spins_of(several)])
+    return Terms(terms.n_spins, start, spins), np.pad(couplings, (0, len(several)))
+
+
+def site_sets(terms: Terms, one_hot: Sites) -> Terms:
     """The different sets of sites that `terms` of spins lie on."""
     groups = (_distinct_rows(one_hot.site_of[spins])[0] for _, spins in terms.by_order())
     return Terms.from_groups(one_hot.n_sites, groups)
 
 
-def whole_terms(tables: Mapping[tuple[int, ...], np.ndarray], one_hot: OneHot) -> Groups:
+def whole_terms(tables: Mapping[tuple[int, ...], np.ndarray], one_hot: Sites) -> Groups:
     """A term for every entry, even one of zero, in the order of a Hamiltonian's `couplings`.
 
     For tables that add up to zero along each axis, those terms are all of their energy.
@@ -162,6 +178,11 @@ def whole_terms(tables: Mapping[tuple[int, ...], np.ndarray], one_hot: OneHot) -
 
 def _distinct_rows(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `np.unique` along the first axis, with its inverse, but many times faster."""
+    sizes = (array.max(0, initial=0) + 1).tolist()
+    if 0 < math.prod(sizes) <= 4 * len(array) and array.size:  # then counting beats sorting
+        keys = np.ravel_multi_index(tuple(array.T), sizes)
+        used = np.bincount(keys) > 0
+        return np.stack(np.unravel_index(np.flatnonzero(used), sizes), 1), (used.cumsum() - 1)[keys]
     rank = np.lexsort(array.T[::-1])
     ranked, which = array[rank], np.empty(len(array), np.int64)
     new = np.concatenate([[True], (ranked[1:] != ranked[:-1]).any(1)])

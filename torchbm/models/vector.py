@@ -11,8 +11,10 @@ from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array
-from torchbm.models.hamiltonian import MAX_SPINS, checked_labels, checked_positions
+from torchbm.models.hamiltonian import checked_positions
 from torchbm.models.labels import Labelled
+from torchbm.sites.base import MAX_SPINS
+from torchbm.sites.spins import Spins
 
 MAX_FACTORS = 8  # a term of k dot products embeds as 2^k Ising terms
 MAX_COMPONENTS = 1024
@@ -66,7 +68,7 @@ class VectorHamiltonian(Labelled):
             self.field = torch.nn.functional.pad(self.field[None], (0, self.components - 1))
         if self.field.shape != (self.components,) or not self.field.isfinite().all():
             raise ValueError(f"field must be one finite number, or {self.components} of them")
-        self.labels = checked_labels(labels, self.n_spins)
+        self.encoding = Spins(self.n_spins, labels)
         self.positions = checked_positions(positions, self.n_spins)
 
     def terms(self) -> dict[Term, float]:

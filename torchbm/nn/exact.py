@@ -14,24 +14,30 @@ from torchbm.base import checks
 from torchbm.base.arguments import Device
 from torchbm.base.catalogue import VIRTUAL_COUPLING
 from torchbm.base.stream import Stream
-from torchbm.models.hamiltonian import Hamiltonian, all_states, check_enumerable
+from torchbm.base.verdict import Verdict
+from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn.dbm import DBM
 from torchbm.nn.ising import IsingModule
 from torchbm.nn.machine import Machine, plan_for, planned_tensors, require_hamiltonian
 from torchbm.nn.rbm import RBM
+from torchbm.sites.spins import check_enumerable
 
 _FEW_SPINS = 16
 _BUDGET = 2**25  # states times weights, when the number of states is ours to choose
 
 
 @dataclass(frozen=True)
-class Verification:
+class Verification(Verdict):
     """`max_error` is the largest |F - beta E| / max(1, |beta E|). True if the check `passed`."""
 
     max_error: float
     passed: bool
     n_states: int
     exhaustive: bool
+
+    @property
+    def problems(self) -> list[str]:
+        return [] if self.passed else [str(self)]
 
     def __bool__(self) -> bool:
         return self.passed
@@ -123,14 +129,14 @@ def verify(
             "verify takes an RBM or DBM; set an IsingModule beside a model with compare"
         )
     beta = checks.inverse_temperature(beta)
-    n_spins = same_spins(machine, hamiltonian)
+    hamiltonian, n_spins = in_order_of(machine, hamiltonian), machine.n_visible
     tolerance = checks.finite_number(tolerance, "tolerance")
     size = n_spins + sum(parameter.numel() for parameter in machine.parameters())
-    bits, one_hot = hamiltonian.log_states / math.log(2) - 1e-9, hamiltonian.one_hot
+    sites = hamiltonian.encoding
     if exhaustive is None:
-        exhaustive = bits <= _FEW_SPINS and n_states is None
+        exhaustive = sites.bits <= _FEW_SPINS and n_states is None
     if exhaustive:
-        check_enumerable(math.ceil(bits))
+        check_enumerable(sites.bits)
         n_states = math.prod(hamiltonian.states)
     elif n_states is None:
         n_states = min(1024, max(16, _BUDGET // size))
@@ -143,12 +149,10 @@ def verify(
     for first in range(0, n_states, step):
         stop = min(first + step, n_states)
         if exhaustive:
-            states = (
-                one_hot.all_states(first, stop) if one_hot else all_states(n_spins, first, stop)
-            )
+            states = sites.all_states(first, stop)
         else:
             stream = Stream(checks.random_seed(seed), torch.arange(first, stop))
-            states = hamiltonian.encoding.random(stream, n_spins, torch.device("cpu"))
+            states = sites.random(stream, n_spins, torch.device("cpu"))
         expected = beta * hamiltonian.energy(states)
         gap = (machine.free_energy(states).cpu() - expected).abs()
         scale = expected.abs().clamp(min=1)
@@ -157,21 +161,8 @@ def verify(
     return Verification(float(torch.stack(errors).max()), passed, n_states, exhaustive)
 
 
-def same_spins(machine: Machine | IsingModule, hamiltonian: Hamiltonian) -> int:
+def in_order_of(machine: Machine | IsingModule, hamiltonian: Hamiltonian) -> Hamiltonian:
+    """The Hamiltonian with its sites and states matched to the machine's."""
     if not isinstance(machine, Machine | IsingModule):
         raise TypeError(f"expected an RBM or DBM first, not {type(machine).__name__}")
-    if machine.one_hot != require_hamiltonian(hamiltonian).one_hot:
-        ours, theirs = (own.one_hot or "plain spins" for own in (machine, hamiltonian))
-        raise ValueError(f"the machine has {ours}, but the Hamiltonian has other sites: {theirs}")
-    if len(machine.labels) != hamiltonian.n_sites:
-        raise ValueError(
-            f"the machine has {len(machine.labels)} visible spins, "
-            f"but the Hamiltonian has {hamiltonian.n_spins}"
-        )
-    first, second = list(machine.labels), list(hamiltonian.labels)
-    if first != second and set(first) == set(second):
-        checks.warn(
-            "the machine and the Hamiltonian have the same labels in different orders, and their "
-            "spins are matched by position"
-        )
-    return hamiltonian.n_spins
+    return require_hamiltonian(hamiltonian).on_sites_of(machine, "the Hamiltonian")

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from torchbm.base.figures import new_figure
+from torchbm.base.verdict import Verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class History(dict[str, list[float]]):
+class History(dict[str, list[float]], Verdict):
     """Equally long columns, with a row for each check; `pandas.DataFrame(history)` works.
 
     "update" and "seconds" say when. "training" and "validation" are log-likelihoods per sample:
     exact where the gradient is, else pseudo-log-likelihoods of the first few samples.
+    Unless the fit has `converged`, `problems` says why it cannot be trusted.
     """
+
+    problems: Sequence[str] = ("the training has not finished, or was not checked",)
 
     def add(self, row: Mapping[str, float]) -> None:
         length = len(self.get("update", ()))

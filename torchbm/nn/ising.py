@@ -14,14 +14,14 @@ from torch import Tensor, nn
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Device
 from torchbm.models.hamiltonian import Hamiltonian, energy_of
-from torchbm.models.labels import Labelled
 from torchbm.models.tables import Groups, gathered, site_sets, whole_terms
-from torchbm.nn.history import History
-from torchbm.nn.machine import require_hamiltonian
+from torchbm.nn.base import SiteModule, stored_sites
+from torchbm.nn.machine import require_hamiltonian, states_of
+from torchbm.sites.base import Sites
 from torchbm.statistics.estimates import Estimate
 
 
-class IsingModule(nn.Module, Labelled):
+class IsingModule(SiteModule):
     """E(s) = -sum of `couplings` times the terms of `hamiltonian`, in the order of its own.
 
     `errors` [terms] are the couplings' standard errors after `tb.fit`, and NaN before.
@@ -34,7 +34,6 @@ class IsingModule(nn.Module, Labelled):
 
     errors: Tensor
     sites: Tensor  # of all terms, one after another
-    history: History | None = None  # of the last `tb.fit`
 
     def __init__(
         self, hamiltonian: Hamiltonian, *, dtype: torch.dtype = torch.float64, device: Device = None
@@ -44,16 +43,69 @@ class IsingModule(nn.Module, Labelled):
             _with_whole_tables if require_hamiltonian(hamiltonian).one_hot else _with_zero_terms
         )
         hamiltonian, start = complete(hamiltonian)
-        self.one_hot = hamiltonian.one_hot
         self.candidates = hamiltonian
         self.n_spins, self.constant = hamiltonian.n_spins, hamiltonian.constant
-        self.labels, self.positions = hamiltonian.labels, hamiltonian.positions
+        self.encoding, self.positions = hamiltonian.encoding, hamiltonian.positions
         self._shapes = [tuple(group.sites.shape) for group in hamiltonian.groups.values()]
         self.couplings = nn.Parameter(start)
         self.register_buffer("errors", torch.full_like(hamiltonian.couplings, math.nan))
         sites = torch.from_numpy(hamiltonian.structure.sites)
         self.register_buffer("sites", sites, persistent=False)
         self.to(dtype).to(checks.module_device(device, dtype))
+
+    def _apply(self, *arguments: Any, **options: Any) -> Any:
+        """`to_empty` would leave `sites` without their values."""
+        super()._apply(*arguments, **options)
+        self._place_sites()
+        return self
+
+    def _place_sites(self) -> None:
+        self.sites = torch.from_numpy(self.candidates.structure.sites).to(self.couplings.device)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        described = {
+            "sites": self.sites,
+            "term_shapes": self._term_shapes,
+            **states_of(self.encoding),
+        }
+        destination.update({prefix + k: v.clone() for k, v in described.items()})
+
+    @property
+    def _term_shapes(self) -> Tensor:
+        return torch.tensor(self._shapes, dtype=torch.int64, device="cpu").view(-1, 2)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *more: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *more)
+        described = [prefix + name for name in ("sites", "term_shapes", "states")]
+        more[-2][:] = [key for key in more[-2] if key not in described]  # the unexpected keys
+        self._place_sites()
+
+    def _sites_in(self, tensors: Mapping[str, Tensor]) -> Sites | None:
+        if "sites" not in tensors or not checks.has_values(tensors["sites"]):
+            return None  # up to release 0.3, it had the couplings alone
+        return stored_sites(tensors, self.n_spins, tensors.get("states"))
+
+    def _moved(self, tensors: Mapping[str, Tensor], places: np.ndarray) -> dict[str, Tensor]:
+        spins, ranks, first = places[tensors["sites"].long().cpu().clamp(0, len(places) - 1)], [], 0
+        same = torch.equal(tensors["term_shapes"].long().cpu(), self._term_shapes)
+        same &= bool((tensors["sites"] < len(places)).all())
+        for ours, _ in self.candidates.groups.values() if same else ():
+            theirs, spins = (
+                np.sort(spins[: ours.numel()].reshape(ours.shape)),
+                spins[ours.numel() :],
+            )
+            rank = np.lexsort(theirs.T[::-1])
+            same &= np.array_equal(theirs[rank], ours)
+            ranks.append(torch.from_numpy(first + rank))
+            first += len(rank)
+        if not same:
+            raise ValueError(
+                "the state_dict's couplings are for other terms than this module's; build the "
+                "module from the Hamiltonian that gave them, or use tb.save and tb.load"
+            )
+        order = torch.cat([torch.zeros(0, dtype=torch.int64, device="cpu"), *ranks])
+        return {name: tensors[name][order] for name in ("couplings", "errors") if name in tensors}
 
     def forward(self, spins: Array, *, relaxed: bool = False) -> Tensor:
         """E [...] of `spins` [..., n_spins]. With `relaxed`, they may be any real numbers."""
@@ -65,11 +117,7 @@ class IsingModule(nn.Module, Labelled):
         groups = self._groups(self.couplings.detach().double().cpu())
         kept = [(sites.cpu()[values != 0], values[values != 0]) for sites, values in groups]
         return Hamiltonian.from_arrays(
-            [*kept, ([[]], self.constant)],
-            self.n_spins,
-            labels=self.labels,
-            positions=self.positions,
-            one_hot=self.one_hot,
+            [*kept, ([[]], self.constant)], positions=self.positions, one_hot=self.encoding
         )
 
     def tables(self) -> dict[tuple[int, ...], Estimate[np.ndarray]]:
@@ -102,8 +150,7 @@ class IsingModule(nn.Module, Labelled):
 
     def extra_repr(self) -> str:
         counts = {order: count for count, order in self._shapes}
-        sites = f"{self.one_hot}, " if self.one_hot else ""
-        return f"{sites}n_spins={self.n_spins}, terms_by_order={counts}"
+        return f"{self.encoding.prefix}n_spins={self.n_spins}, terms_by_order={counts}"
 
     def _groups(self, couplings: Tensor) -> list[tuple[Tensor, Tensor]]:
         groups, term, site = [], 0, 0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,14 +15,17 @@ from torchbm.base.arguments import Array
 from torchbm.mapping.identities import precise_sum
 from torchbm.mapping.plan import Plan
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.labels import Labelled, require_plain_spins
-from torchbm.nn.history import History
+from torchbm.nn.base import NAMES, SiteModule, stored_sites
+from torchbm.sites.base import Sites
 from torchbm.sites.one_hot import OneHot
+from torchbm.sites.owner import require_plain_spins
+from torchbm.sites.spins import Spins
+from torchbm.sites.stored import sites_to_store
 
 _CHUNK = 2**23
 
 
-class Machine(nn.Module, Labelled):
+class Machine(SiteModule):
     """Spins of +1 and -1 with the weight exp(v W h + a v + b h - offset), in a DBM with more.
 
     A sparse machine has `weight` [edges] on `edges` [2, edges] of (visible, hidden) indices.
@@ -35,15 +38,13 @@ class Machine(nn.Module, Labelled):
     hidden_bias: nn.Parameter
     edges: Tensor | None
     offset: Tensor
-    labels: Sequence[Hashable]
     positions: Tensor | None
     _is_deep: ClassVar[bool] = False
-    history: History | None = None  # of the last `tb.fit`
 
     @classmethod
     @checks.host_tensors
     def from_state_dict(cls, state_dict: Mapping[str, Tensor]) -> Self:
-        """A machine with copies of these tensors. Labels and positions are not among them."""
+        """A machine with copies of these tensors, and their names. Positions are not among them."""
         machine = cls.__new__(cls)
         nn.Module.__init__(machine)
         cls._register(machine, _checked_tensors(state_dict, cls.__name__, cls._is_deep))
@@ -57,8 +58,8 @@ class Machine(nn.Module, Labelled):
         sizes = [
             checks.whole_number(n, f"n_{name}", 1) for n, name in zip(sizes, names, strict=False)
         ]
-        one_hot = None if states is None else OneHot(states, sizes[0])
-        sizes[0] = one_hot.n_spins if one_hot else sizes[0]
+        sites = Spins(sizes[0]) if states is None else OneHot(states, sizes[0])
+        sizes[0] = sites.n_spins
         checks.within_memory(8 * sizes[1] * sum(sizes[::2]), "the weights", "use fewer units")
         shapes = {
             "weight": sizes[:2],
@@ -69,7 +70,8 @@ class Machine(nn.Module, Labelled):
         if self._is_deep:
             shapes |= {"deep_weight": sizes[1:], "deep_bias": sizes[2:]}
         zeros = {name: torch.zeros(own, dtype=dtype, device="cpu") for name, own in shapes.items()}
-        self._register(zeros | states_of(one_hot))
+        self._register(zeros | states_of(sites))
+        self.encoding = sites
         self.reset_parameters(seed).to(checks.module_device(device, dtype))
 
     def _register(self, tensors: Mapping[str, Tensor]) -> None:
@@ -78,11 +80,29 @@ class Machine(nn.Module, Labelled):
             own = tensor.detach().clone(memory_format=torch.contiguous_format)
             if name.endswith(("weight", "bias")):
                 self.register_parameter(name, nn.Parameter(own))
-            else:
+            elif name != NAMES:
                 self.register_buffer(name, own)
-        self.one_hot = OneHot(tensors["states"]) if "states" in tensors else None
-        self.labels = range(self.one_hot.n_sites if self.one_hot else self.n_visible)
+        self.encoding = stored_sites(tensors, self.n_visible, tensors.get("states"))
         self.positions = None
+
+    def _sites_in(self, tensors: Mapping[str, Tensor]) -> Sites | None:
+        if "visible_bias" not in tensors or tensors["visible_bias"].shape != (self.n_visible,):
+            return None  # PyTorch names a wrong shape
+        states = tensors.get("states")
+        if states is None or not checks.has_values(states):
+            states = sites_to_store(self.encoding).get("states")
+        return stored_sites(tensors, self.n_visible, None if states is None else states.long())
+
+    def _moved(self, tensors: Mapping[str, Tensor], places: np.ndarray) -> dict[str, Tensor]:
+        if (np.diff(places) == 1).all():
+            return {}
+        place = torch.from_numpy(places).to(tensors["visible_bias"].device)
+        moved = {"visible_bias": tensors["visible_bias"][place.argsort()]}
+        if "edges" in tensors:
+            moved["edges"] = torch.stack([place[tensors["edges"][0]], tensors["edges"][1]])
+        elif "weight" in tensors:
+            moved["weight"] = tensors["weight"][place.argsort()]
+        return moved | states_of(self.encoding)
 
     @property
     def n_visible(self) -> int:
@@ -162,7 +182,7 @@ class Machine(nn.Module, Labelled):
     def extra_repr(self) -> str:
         deep = f", n_deep={self.n_deep}" if self.n_deep else ""
         layout = "dense" if self.edges is None else f"edges={len(self.weight)}"
-        sites = f"{self.one_hot}, " if self.one_hot else ""
+        sites = self.encoding.prefix
         return f"{sites}n_visible={self.n_visible}, n_hidden={self.n_hidden}{deep}, {layout}"
 
     def log_trace(self, hidden_field: Tensor) -> list[Tensor]:
@@ -190,17 +210,16 @@ class Machine(nn.Module, Labelled):
         dtype: torch.dtype,
         device: Any,
     ) -> Self:
-        machine = cls.from_state_dict({**tensors, **states_of(hamiltonian.one_hot)}).to(dtype)
-        machine.one_hot = hamiltonian.one_hot
-        machine.labels, machine.positions = hamiltonian.labels, hamiltonian.positions
-        if not all(tensor.isfinite().all() for tensor in machine.state_dict().values()):
+        machine = cls.from_state_dict({**tensors, **states_of(hamiltonian.encoding)}).to(dtype)
+        machine.encoding, machine.positions = hamiltonian.encoding, hamiltonian.positions
+        if not all(tensor.isfinite().all() for tensor in (*machine.parameters(), machine.offset)):
             raise ValueError(f"beta times the couplings overflows {dtype}; rescale the model")
         return machine.to(checks.module_device(device, dtype))
 
 
-def states_of(one_hot: OneHot | None) -> dict[str, Tensor]:
+def states_of(sites: Sites) -> dict[str, Tensor]:
     """The part of a `state_dict` that tells q-state sites from plain spins."""
-    return {"states": torch.from_numpy(one_hot.states)} if one_hot else {}
+    return {"states": torch.from_numpy(sites.states)} if isinstance(sites, OneHot) else {}
 
 
 def edges_of(edges: Tensor | None, weight: Tensor) -> Tensor:
@@ -214,7 +233,7 @@ def _checked_tensors(tensors: Mapping[str, Tensor], kind: str, deep: bool) -> Ma
     needed |= {"deep_weight", "deep_bias"} if deep else set()
     if "edges" in tensors:
         needed |= {"edges", "deep_edges"} if deep else {"edges"}
-    if set(tensors) - {"states"} != needed:
+    if set(tensors) - {"states", NAMES} != needed:
         raise ValueError(
             f"a {kind}'s state_dict has {', '.join(sorted(needed))}, not "
             f"{', '.join(sorted(tensors))}; one with a deep_bias is a DBM's, any other an RBM's"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,23 +13,23 @@ from torch import Tensor
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Device
 from torchbm.base.catalogue import VIRTUAL_COUPLING
+from torchbm.data.table import UNITS
 from torchbm.mapping.hidden_layer import HiddenLayer
 from torchbm.mapping.identities import log_2cosh
 from torchbm.mapping.single_layer import MAX_SINGLE_LAYER_ORDER, Units, peel_high_orders
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.labels import require_plain_spins
 from torchbm.nn.machine import Machine, mapped_tensors, require_hamiltonian, sparse_field, states_of
-from torchbm.sites.one_hot import OneHot
-
-UNITS = ("spin", "binary")
+from torchbm.sites.one_hot import OneHot, States
+from torchbm.sites.owner import require_plain_spins
 
 
 class RBM(Machine):
     """F(v) = offset - a v - sum over j of log 2cosh(b[j] + (v W)[j]), with units of +1 and -1.
 
     This constructor gives a dense machine with small random weights, fixed by `seed`. With
-    `states`, one number or one for each, the visible layer has `n_visible` softmax units with so
-    many values. Each is a group of spins in v, of which one is up.
+    `states`, the visible layer has `n_visible` softmax units, each a group of spins in v of which
+    one is up. `states` is one number of states for all, or for each its number or its states'
+    names, as in `[["lo", "hi"], list("ACGU"), 3]`.
     """
 
     def __init__(
@@ -37,7 +37,7 @@ class RBM(Machine):
         n_visible: int,
         n_hidden: int,
         *,
-        states: int | Sequence[int] | None = None,
+        states: States | None = None,
         seed: int = 0,
         dtype: torch.dtype = torch.float64,
         device: Device = None,
@@ -81,7 +81,7 @@ class RBM(Machine):
         offset: float | Tensor = 0.0,
         *,
         units: str = "spin",
-        states: int | Sequence[int] | None = None,
+        states: States | None = None,
     ) -> RBM:
         """From E = offset - v W h - a v - b h, with `weight` [n_visible, n_hidden].
 
@@ -92,6 +92,9 @@ class RBM(Machine):
             checks.as_tensor(checks.detached(values, "the weights")).double()
             for values in (weight, visible_bias, hidden_bias, offset)
         )
+        # MATLAB keeps a vector as one row or one column.
+        a, b = (x.flatten() if x.ndim == 2 and 1 in x.shape else x for x in (a, b))
+        c = c.reshape(()) if c.numel() == 1 else c
         if w.ndim != 2 or (a.shape, b.shape, c.shape) != (w.shape[:1], w.shape[1:], ()):
             raise ValueError(
                 "expected weight [n_visible, n_hidden], visible_bias [n_visible] and hidden_bias "
@@ -103,12 +106,13 @@ class RBM(Machine):
             c = c - w.sum() / 4 - a.sum() / 2 - b.sum() / 2
             w, a, b = w / 4, a / 2 + w.sum(1) / 4, b / 2 + w.sum(0) / 4
         tensors = {"weight": w, "visible_bias": a, "hidden_bias": b, "offset": c.to(w.device)}
-        if states is not None:
-            n_sites = (
-                None if np.ndim(states) else len(a) // checks.whole_number(states, "states", 1)
-            )
-            tensors |= states_of(OneHot(states, n_sites))
-        return cls.from_state_dict(tensors)
+        if states is None:
+            return cls.from_state_dict(tensors)
+        each = None if np.iterable(states) else checks.whole_number(states, "states", 1)
+        sites = OneHot(states, each and len(a) // each)
+        machine = cls.from_state_dict(tensors | states_of(sites))
+        machine.encoding = sites
+        return machine
 
     def to_dense(self, *, units: str = "spin") -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Detached copies of the weight, the biases and the offset, as `from_dense` takes them."""
@@ -152,19 +156,18 @@ class RBM(Machine):
     def visible_probabilities(self, hidden: Array, *, relaxed: bool = False) -> Tensor:
         """The chance [..., n_visible] that each visible spin is +1, given the hidden units."""
         field = self._field(self.visible_field, checks.ising_spins(hidden, self.n_hidden, relaxed))
-        return self.one_hot.log_probs(field).exp() if self.one_hot else torch.sigmoid(2 * field)
+        return self.encoding.probs(field)
 
     def sample_hidden(self, visible: Array, generator: torch.Generator | None = None) -> Tensor:
         """Hidden units of +1 and -1, drawn with PyTorch's generator."""
-        return _drawn(self.hidden_probabilities(visible), generator)
+        probs = self.hidden_probabilities(visible).detach()
+        return 2 * torch.bernoulli(probs, generator=generator) - 1
 
     def sample_visible(self, hidden: Array, generator: torch.Generator | None = None) -> Tensor:
         """Visible spins of +1 and -1, drawn with PyTorch's generator."""
-        probs = self.visible_probabilities(hidden).detach()
-        if self.one_hot is None:
-            return _drawn(probs, generator)
-        uniform = torch.rand(probs.shape, generator=generator, device=probs.device)
-        return self.one_hot.drawn(probs.log() / 2, uniform).to(probs)
+        field = self._field(self.visible_field, checks.ising_spins(hidden, self.n_hidden)).detach()
+        uniform = torch.rand(field.shape, generator=generator, device=field.device)
+        return self.encoding.drawn(field, uniform).to(field)
 
     def reconstruct(self, visible: Array, *, relaxed: bool = False) -> Tensor:
         """The mean visible spins, between -1 and 1, given the mean hidden units of `visible`."""
@@ -202,7 +205,3 @@ def _single_layer_tensors(
         ):
             tensors[name] = torch.cat([tensors[name], more], dim=-1)
     return tensors
-
-
-def _drawn(probs: Tensor, generator: torch.Generator | None) -> Tensor:
-    return 2 * torch.bernoulli(probs.detach(), generator=generator) - 1

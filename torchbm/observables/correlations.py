@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchbm.models.geometry import Grid
-from torchbm.models.labels import require_plain_spins
 from torchbm.models.vector import VectorHamiltonian
 from torchbm.observables.base import Derived, Observable, Observables
 from torchbm.samplers.core.order import Order
 from torchbm.samplers.core.subject import Model, terms_of
+from torchbm.sites.owner import require_plain_spins
 
 
 def correlation(model: Model, order: Order | None) -> Observables:
@@ -83,9 +83,8 @@ def correlation_length(model: Model, order: Order | None) -> Observables:
 
 def _over_values(measure: Observable, model: Model) -> Observable:
     """A quadratic `measure` of spins, with (q delta - 1) / (q - 1) for s s' on q-state sites."""
-    if (one_hot := model.one_hot) is None:
-        return measure
-    return lambda states: torch.stack([*map(measure, one_hot.vectors(states).unbind(2))]).sum(0)
+    vectors = model.encoding.vectors
+    return lambda states: torch.stack([*map(measure, vectors(states).unbind(2))]).sum(0)
 
 
 def _waves(states: Tensor, grid: Grid) -> Tensor:

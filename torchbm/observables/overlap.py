@@ -18,7 +18,7 @@ def overlap(model: Model, order: Order | None) -> Observables:
     """
 
     def measure(states: Tensor) -> Tensor:
-        states = model.one_hot.vectors(states) if model.one_hot else states
+        states = model.encoding.vectors(states)
         products = (states[::2] * states[1::2]).flatten(1)
         total = products.sum(1, dtype=None if products.is_floating_point() else torch.int32)
         return total.double() / states.shape[1]

@@ -14,6 +14,7 @@ import numpy as np
 from torchbm.base import checks
 from torchbm.base.figures import new_figure
 from torchbm.base.formatting import table, write_table
+from torchbm.base.verdict import Verdict
 from torchbm.mapping.scales import EPSILON
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.results.run import Run
@@ -29,7 +30,7 @@ _SHOWN = ("energy", "specific_heat", "entropy", "abs_magnetization", "binder")
 
 
 @dataclass(eq=False, repr=False)
-class Curve:
+class Curve(Verdict):
     """Observables at any beta from 0 to the largest of `betas`. Trust them only if `converged`.
 
     They are a run's, with "entropy" per spin and "log_partition", a total. Errors come from
@@ -43,9 +44,9 @@ class Curve:
     _log_z = cast("np.ndarray | None", None)  # of each rung, as last solved
 
     @property
-    def converged(self) -> bool:
-        """Whether the estimates can be trusted. If not, `problem` says why."""
-        return not self.problem
+    def problems(self) -> list[str]:
+        """Why the estimates cannot be trusted, and what to do."""
+        return [self.problem] if self.problem else []
 
     @property
     def sampler(self) -> str:

@@ -8,9 +8,11 @@ from typing import Any
 
 from torch import Tensor
 
+from torchbm.base.verdict import Verdict
+
 
 @dataclass(frozen=True, eq=False)
-class Minimum:
+class Minimum(Verdict):
     """The lowest total `energy` found, and `spins` [n_spins] that have it.
 
     `hits` of the `attempts`, which are independent anneals, reached it. Many hits are evidence
@@ -28,6 +30,16 @@ class Minimum:
     reached_target: bool | None  # None if there was none
     seconds: float
     search: dict[str, Any] = field(default_factory=dict)  # what resuming needs besides
+
+    @property
+    def problems(self) -> list[str]:
+        """Why a lower energy is likely: a missed target, or a minimum that was not found twice."""
+        if self.reached_target is False:
+            why = "no state has it" if self.proved else "search for more seconds"
+            return [f"the target was not reached; {why}"]
+        if self.proved or self.reached_target or self.hits > 1:
+            return []
+        return ["no two anneals found this energy, so a lower one may exist; use more seconds"]
 
     def __repr__(self) -> str:
         found = f"found in {self.hits:,} of {self.attempts:,} anneals, not proved"

@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchbm.base.formatting import table
+from torchbm.base.verdict import Verdict
 from torchbm.samplers import State
 from torchbm.samplers.core.subject import Model
 from torchbm.statistics.blocks import Blocks
@@ -29,7 +30,7 @@ class Progress(NamedTuple):
 
 
 @dataclass(eq=False, repr=False)
-class Run(Mapping[str, Estimate]):
+class Run(Mapping[str, Estimate], Verdict):
     """Maps each observable's name to its `Estimate`. Trust them only if `converged`.
 
     Energies and magnetisations are per spin, but `lowest_energy` is a total. For a machine,
@@ -51,9 +52,9 @@ class Run(Mapping[str, Estimate]):
     __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
 
     @property
-    def converged(self) -> bool:
-        """Whether the estimates can be trusted. If not, `problem` says why, and what to do."""
-        return not self.problem
+    def problems(self) -> list[str]:
+        """Why the estimates cannot be trusted, and what to do."""
+        return [self.problem] if self.problem else []
 
     @property
     def sampler(self) -> str:
@@ -130,7 +131,7 @@ class Run(Mapping[str, Estimate]):
     def __getitem__(self, name: str) -> Estimate[Any]:
         if name not in self.estimates:
             raise KeyError(f"no observable {name!r}; this run has {', '.join(self.estimates)}")
-        return self.estimates[name]
+        return self.estimates[name].with_problems(self.problems)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.estimates)

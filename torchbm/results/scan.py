@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from torchbm.base.figures import new_figure
 from torchbm.base.formatting import table, write_table
+from torchbm.base.verdict import Verdict
 from torchbm.results.plots import draw_by_size
 from torchbm.statistics.estimates import Estimate
 from torchbm.statistics.scaling import BinderFit, fit_binder
@@ -18,16 +19,21 @@ if TYPE_CHECKING:
 
 
 @dataclass(repr=False)
-class Points:
+class Points(Verdict):
     """A table with one run in each row; `pandas.DataFrame(scan.rows)` works."""
 
     rows: list[dict[str, Any]]
     coordinates: ClassVar[dict[str, str]]  # the keys that place a point, and their titles
 
     @property
-    def converged(self) -> bool:
-        """Whether every point has converged."""
-        return all(row["converged"] for row in self.rows)
+    def problems(self) -> list[str]:
+        """Those of the points that have not converged."""
+        return [
+            ", ".join(f"{title} = {row[key]}" for key, title in self.coordinates.items())
+            + f": {row.get('problem', 'not converged')}"
+            for row in self.rows
+            if not row["converged"]
+        ]
 
     @property
     def shown(self) -> Sequence[str]:

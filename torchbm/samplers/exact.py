@@ -15,7 +15,8 @@ from torchbm.mapping.elimination import MAX_ELIMINATED, Elimination, Step
 from torchbm.models.terms import Terms
 from torchbm.samplers.core.ising import IsingSampler
 from torchbm.samplers.core.recipe import Recipe, Target
-from torchbm.sites.one_hot import OneHot
+from torchbm.sites.base import Sites
+from torchbm.sites.spins import Spins
 
 MOST_ENTRIES = 2**27  # of all tables, at all rungs
 
@@ -32,7 +33,7 @@ class Exact(IsingSampler):
 
     def recipe(self, target: Target) -> Recipe:
         terms = self.constraints.reduced(target.terms, target.couplings)[0]
-        found = exact_plan(terms, target.free, target.one_hot, target.couplings.shape[1])
+        found = exact_plan(terms, target.free, self.model.encoding, target.couplings.shape[1])
         if found is None:
             raise ValueError(
                 "this model's treewidth is too large for exact samples, which are limited to "
@@ -60,11 +61,11 @@ class Exact(IsingSampler):
 
 
 def exact_plan(
-    terms: Terms, free: np.ndarray, one_hot: OneHot | None, columns: int, attempts: int = 30
+    terms: Terms, free: np.ndarray, sites: Sites, columns: int, attempts: int = 30
 ) -> Elimination | None:
     """An order of elimination whose tables, with so many `columns`, stay within the limit."""
-    most = MOST_ENTRIES / columns / (4 if one_hot else 1)
-    return Elimination.find(terms, most, free, attempts, one_hot=one_hot)
+    most = MOST_ENTRIES / columns / sites.flips**2
+    return Elimination.find(terms, sites, most, free, attempts)
 
 
 def _rows(found: Elimination) -> Iterator[tuple[int, list[int], list[int], int, int]]:
@@ -76,12 +77,12 @@ def _rows(found: Elimination) -> Iterator[tuple[int, list[int], list[int], int, 
     for site, scope in zip(found.order[::-1], found.scopes()[::-1], strict=True):
         states = [found.states[other] for other in scope]
         strides, size = [math.prod(states[at + 1 :]) for at in range(len(scope))], math.prod(states)
-        if found.one_hot is None:
+        if isinstance(found.sites, Spins):
             yield site, scope, strides, 0, size
             continue
-        spins = found.one_hot.spins_of(np.array(scope, np.int64))
-        steps = (-found.one_hot.value_of[spins] * np.repeat(strides, states)).astype(int).tolist()
-        own = found.one_hot.spins_of(np.array([site])).tolist()
+        spins = found.sites.spins_of(np.array(scope, np.int64))
+        steps = (-found.sites.value_of[spins] * np.repeat(strides, states)).astype(int).tolist()
+        own = found.sites.spins_of(np.array([site])).tolist()
         for value, spin in enumerate(own):
             all_steps = steps + [-size] * value
             yield spin, [*spins.tolist(), *own[:value]], all_steps, -sum(all_steps), 2 * size

@@ -34,15 +34,14 @@ class Gibbs(IsingSampler):
 
     def recipe(self, target: Target) -> Recipe:
         space = ExtendedSpace.mapped(target, self.options["virtual_coupling"], decorate=True)
-        one_hot = target.one_hot
-        blocks = [space.free_visible[: 0 if one_hot else None]]
+        blocks, last = [space.free_visible], list[Move]()
+        if target.one_hot:  # its sites are drawn whole
+            free = [self.constraints.free_sites]
+            blocks, last = [blocks[0][:0]], [categorical_move(space.terms, target.one_hot, free)]
         if target.layers:
             deep = np.arange(sum(space.layers[:2]), sum(space.layers))
             blocks = [space.hidden, np.concatenate([*blocks, deep])]
-        moves: list[Move] = [local_move(space.terms, blocks)]
-        if one_hot:
-            moves.append(categorical_move(space.terms, one_hot, [self.constraints.free_sites]))
-        return space.then(Recipe.direct(moves))
+        return space.then(Recipe.direct([local_move(space.terms, blocks), *last]))
 
 
 class TrainingGibbs(Gibbs):

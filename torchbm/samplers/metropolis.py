@@ -23,9 +23,9 @@ class Metropolis(IsingSampler):
     def recipe(self, target: Target) -> Recipe:
         if not self.constraints.groups:
             return local_recipe(target, metropolis=True)
-        groups, one_hot = [own for own in self.constraints.groups if len(own)], target.one_hot
-        rows = local_move(target.terms, list(map(one_hot.spins_of, groups)) if one_hot else groups)
+        groups, sites = [own for own in self.constraints.groups if len(own)], self.model.encoding
+        rows = local_move(target.terms, list(map(sites.spins_of, groups)))
         parts = rows.n_sites, rows.sites, rows.blocks, rows.fields
-        if one_hot is None:
+        if target.one_hot is None:
             return Recipe.direct([Kawasaki(*parts)])
-        return Recipe.direct([WideKawasaki(*parts, one_hot.states[[own[0] for own in groups]])])
+        return Recipe.direct([WideKawasaki(*parts, sites.states[[own[0] for own in groups]])])

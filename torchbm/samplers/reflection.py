@@ -76,7 +76,7 @@ class Reflection(Sampler):
         kind = engine.vector_engine() or VectorEngine
         self.engine: VectorEngine = kind(embedding, self.beta, *recipe, engine, self.device)
         self._terms, self.backend = embedding.terms, engine.name
-        self._added = self.engine.signs.n_spins - self.n_spins
+        self._added = self.engine.signs.n_sites - self.n_spins
         self.measures_from_spins = self.backend != "numba" or self._added > 0
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -194,10 +194,10 @@ def _exact(model: Any, beta: float | None, settings: dict[str, Any]) -> tuple[fl
         return math.inf, None
     constraints = Constraints.of(terms, settings.get("clamp"))
     structure = constraints.reduced(terms.structure, terms.couplings)[0]
-    found = exact_plan(structure, constraints.free, terms.one_hot, 2, 1)
+    found = exact_plan(structure, constraints.free, terms.encoding, 2, 1)
     if found is None:
         return math.inf, None
     sweep = (2 + 0.1 * math.log2(2 + found.work)) * terms.n_spins
-    sweep *= terms.one_hot.widest / 2 if terms.one_hot else 1
+    sweep *= terms.encoding.widest / 2
     cost = 40 * found.work + USUAL_SWEEPS * USUAL_CHAINS * sweep
     return cost, lambda: Exact(model, beta, **settings)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbm.base.deadlines import out_of_time
 from torchbm.models.hamiltonian import Hamiltonian
+from torchbm.models.tables import linked
 from torchbm.models.terms import Terms
 from torchbm.samplers import Sampler, State
 from torchbm.samplers.core.ising import IsingSampler
@@ -188,7 +189,7 @@ def _costs(sampler: IsingSampler, state: State, chain: int, differ: Tensor) -> T
     terms, couplings = model.structure, model.couplings.numpy()
     if one_hot := model.one_hot:
         spins = differ.numpy()[one_hot.site_of] & (ours != theirs)
-        costs = _group_costs(*one_hot.linked(terms, couplings), ours, theirs, spins)[ours > 0]
+        costs = _group_costs(*linked(terms, couplings, one_hot), ours, theirs, spins)[ours > 0]
     else:
         reversed_ = (ours != theirs)[differ.numpy()].mean() < 0.5
         theirs = -theirs if reversed_ else theirs

@@ -8,8 +8,9 @@ from numba import uint64
 from torchbm.base.compiling import compiled_for_threads
 from torchbm.base.threads import thread_map
 from torchbm.models.hamiltonian import Hamiltonian
+from torchbm.models.tables import linked
 from torchbm.models.terms import Terms
-from torchbm.sites.one_hot import OneHot
+from torchbm.sites.base import Sites
 
 
 class Tabu:
@@ -19,13 +20,11 @@ class Tabu:
     annealing cannot do beside large penalties.
     """
 
-    def __init__(
-        self, terms: Terms, couplings: np.ndarray, free: np.ndarray, one_hot: OneHot | None = None
-    ) -> None:
-        groups = one_hot.start if one_hot else np.zeros(0, np.int64)
+    def __init__(self, terms: Terms, couplings: np.ndarray, free: np.ndarray, sites: Sites) -> None:
+        groups = sites.start if sites.flips > 1 else np.zeros(0, np.int64)
         self._model = terms.start, terms.sites, *terms.by_site(), couplings, groups, free
         self.cost = 30 + 0.3 * len(free) + 1.2 * float(terms.orders @ terms.orders) / len(free)
-        self.cost *= 2 if one_hot else 1
+        self.cost *= sites.flips
 
     def improved(self, states: np.ndarray, flips: int, key: list[int]) -> np.ndarray:
         """The lowest state of so many `flips` from each of `states` [chains, n_spins]."""
@@ -105,8 +104,7 @@ def merged(model: Hamiltonian, best: np.ndarray, others: np.ndarray) -> np.ndarr
     the energy by itself (iterative partial transcription; Möbius and others, 1999).
     """
     best, terms, couplings = best.copy(), model.structure, model.couplings.numpy()
-    if model.one_hot:
-        terms, couplings = model.one_hot.linked(terms, couplings)
+    terms, couplings = linked(terms, couplings, model.encoding)
     signs = (1,) if model.one_hot or (terms.orders % 2).any() else (1, -1)
     for _ in range(3):
         arrays = terms.start, terms.sites, couplings, best

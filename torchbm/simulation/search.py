@@ -136,8 +136,8 @@ class Search:
     def _lowered(self, states: Tensor, sweeps: int, hits: int, deadline: float) -> int:
         """Tabu search from the annealed `states`, then merge them. Gives the round's hits."""
         terms, couplings = self.model.structure, self.model.couplings.numpy()
-        one_hot = self.model.one_hot
-        self._tabu = self._tabu or Tabu(terms, couplings, self._constraints.free, one_hot)
+        sites = self.model.encoding
+        self._tabu = self._tabu or Tabu(terms, couplings, self._constraints.free, sites)
         work = self._share * sweeps * (self._sampler.cost + self._sampler.measuring_cost)
         flips, before = int(work / self._tabu.cost), self.model.energy(states)
         if flips >= self.model.n_sites / 4:
@@ -168,7 +168,7 @@ class Search:
         if states is None:
             terms, couplings = constraints.reduced(model.structure, model.couplings)
             entries = min(_MOST_ENTRIES, seconds * _ENTRIES_PER_SECOND)
-            found = Elimination.find(terms, entries, constraints.free, 4, deadline, model.one_hot)
+            found = Elimination.find(terms, model.encoding, entries, constraints.free, 4, deadline)
             if found is None or self._tie > 1e-3 * self._smallest:
                 return
             states = torch.from_numpy(found.ground_states(couplings, count, self._seed)).char()

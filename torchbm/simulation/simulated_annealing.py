@@ -26,7 +26,7 @@ class SimulatedAnnealing:
     def __init__(self, sampler: IsingSampler, chains: int, seed: int) -> None:
         self.sampler, field = (
             sampler,
-            sampler.constraints.flips * _typical_field(sampler.energy_function),
+            sampler.model.encoding.flips * _typical_field(sampler.energy_function),
         )
         self.hot, self.cold = _HOT / field, _COLD / field
         self._coldest = min(_WIDEST / field, 1e29 / max(sampler.energy_function.strength, field))
@@ -85,11 +85,11 @@ class SimulatedAnnealing:
         self.cold = float(np.clip(1.2 * np.median(reached_at), low, high))
         # Beside large penalties, many spins may still flip at a far smaller cost.
         energy = self.sampler.energy_function
-        spins, one_hot = self.spins[0].cpu().numpy(), self.sampler.constraints.one_hot
+        spins = self.spins[0].cpu().numpy()
         values = energy.terms.products(spins) * energy.couplings.numpy()
         costs = 2 * np.bincount(energy.terms.sites, values[energy.terms.term_of], len(spins))
-        if one_hot:  # the spin that is up flips too
-            costs = (costs + costs[spins > 0][one_hot.site_of])[spins < 0]
+        changes = self.sampler.model.encoding.change_costs
+        costs = changes(torch.from_numpy(costs), torch.from_numpy(spins)).numpy()
         costs = costs[costs > 1e-14 * np.abs(costs).max(initial=0)]
         if len(costs) and self.cold * (cheap := float(np.quantile(costs, 0.1))) < 1:
             self.cold = _COLD / cheap

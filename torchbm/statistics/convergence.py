@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from typing import TypeVar
 
 import numpy as np
 
+from torchbm.base import checks
 from torchbm.statistics.estimates import Estimate, is_constant
 
 FEWEST_STEPS = 50
@@ -14,6 +16,7 @@ STEPS_IN_TAUS = 50
 LARGEST_R_HAT = 1.05
 _ALARM = 5.0  # standard errors
 OTHER_SAMPLER = "a sampler that mixes better here, such as 'tempering', or 'auto' if not yet tried"
+AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)
 
 
 class ConvergenceWarning(UserWarning):
@@ -88,3 +91,9 @@ def diagnose_vanishing(magnetization: Estimate) -> str:
         f"the magnetization is {magnetization}, but vanishes by symmetry: the chains keep their "
         "sign. Use more chains with start='mixed', or a cluster sampler."
     )
+
+
+def distrusted(value: AnyEstimate, problem: str) -> AnyEstimate:
+    """`value` with this problem, of which the user is warned."""
+    checks.warn(problem, ConvergenceWarning)
+    return value.with_problems([problem])

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic
+from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
 import torch
 from typing_extensions import TypeVar
 
 from torchbm.base.arguments import Array
+from torchbm.base.verdict import Verdict
 
 _ENOUGH_BLOCKS = 32
 _BLOCK_IN_TAUS = 20
@@ -19,19 +21,29 @@ Value = TypeVar("Value", float, np.ndarray, default=float)
 
 
 @dataclass(frozen=True)
-class Estimate(Generic[Value]):
+class Estimate(Verdict, Generic[Value]):
     """A value and its standard error.
 
     `tau` is 1/2 + sum of rho(t), in sweeps, so 2 tau sweeps give one independent sample.
     `r_hat` is split R-hat: near 1 when the chains agree. Both are NaN where no chain is
     involved, or where a series never changes. For an observable that is an array, all four are
     NumPy arrays of its shape, and the type is `Estimate[np.ndarray]`.
+    Unless it has `converged`, `problems` says why the value or its error may be wrong.
     """
 
     mean: Value
     error: Value
     tau: Value = math.nan  # type: ignore[assignment]
     r_hat: Value = math.nan  # type: ignore[assignment]
+
+    problems: ClassVar[Sequence[str]] = ()  # no field, so that an estimate unpacks into numbers
+
+    def with_problems(self, problems: Sequence[str]) -> Self:
+        if not problems:
+            return self
+        doubted = copy.copy(self)
+        vars(doubted)["problems"] = [*self.problems, *problems]
+        return doubted
 
     def __float__(self) -> float:
         return float(self.mean)

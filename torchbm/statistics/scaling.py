@@ -9,11 +9,12 @@ import numpy as np
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Start
+from torchbm.base.verdict import Verdict
 from torchbm.statistics.estimates import Estimate
 
 
 @dataclass(frozen=True)
-class BinderFit:
+class BinderFit(Verdict):
     """U = cubic(L^(1/nu) (T - Tc)). A `p_value` below 0.01 says that this does not fit."""
 
     critical_temperature: Estimate
@@ -24,12 +25,13 @@ class BinderFit:
     p_value: float
     coefficients: tuple[float, ...]  # of the cubic, constant first
 
+    @property
+    def problems(self) -> list[str]:
+        poor = "a POOR fit: narrow the temperatures or drop small sizes"
+        return [] if self.p_value >= 0.01 else [poor]
+
     def __str__(self) -> str:
-        verdict = (
-            ""
-            if self.p_value >= 0.01
-            else "; a POOR fit: narrow the temperatures or drop small sizes"
-        )
+        verdict = "".join(f"; {problem}" for problem in self.problems)
         return (
             f"Tc = {self.critical_temperature}, nu = {self.nu}, U* = {self.binder} (chi^2 = "
             f"{self.chi_square:.1f} on {self.degrees_of_freedom}, p = {self.p_value:.2g}"

@@ -50,7 +50,7 @@ class NumbaVectorEngine(VectorEngine):
     def run(
         self, spins: Tensor, stream: Stream, sweeps: int, below: Tensor | None, keep: bool
     ) -> tuple[Tensor, VectorTrace | None]:
-        if self.signs.n_spins > self.n_spins:
+        if self.signs.n_sites > self.n_spins:
             return super().run(spins, stream, sweeps, below, keep)
         chains, model = len(spins), self._model
         # The kernels follow raw pointers.

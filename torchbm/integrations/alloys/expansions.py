@@ -178,6 +178,6 @@ def _alloy(
     arrays = [torch.tensor(np.array(array)) for array in (cell, positions, active)]
     alloy.crystal = Crystal(arrays[0], arrays[1], [own[0] for own in allowed], arrays[2], species)
     if alloy.one_hot:
-        alloy.one_hot.alphabets = tuple(tuple(allowed[atom]) for atom in active)
+        alloy.categories = [allowed[atom] for atom in active]
     alloy.sublattices = torch.tensor([species.index(allowed[atom]) for atom in active])
     return alloy

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from torchbm.base.formatting import quoted
 from torchbm.io.polynomial import Polynomial, declared_range
 from torchbm.io.source import Source
-from torchbm.io.text import LineError, quoted
+from torchbm.io.text import LineError
 
 
 def recognises(source: Source) -> bool:

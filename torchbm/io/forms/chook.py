@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import re
 
+from torchbm.base.formatting import quoted
 from torchbm.io.polynomial import Polynomial
 from torchbm.io.rows import to_label
 from torchbm.io.source import Source
-from torchbm.io.text import json_weight, quoted
+from torchbm.io.text import json_weight
 
 _VARIABLES = {
     **dict.fromkeys(("ising", "spin"), "spin"),

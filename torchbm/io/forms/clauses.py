@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchbm.base.formatting import quoted
 from torchbm.io.forms.problem_line import counts_in, has_problem_line
 from torchbm.io.polynomial import Polynomial, declared_range, literal_products
 from torchbm.io.source import Source
-from torchbm.io.text import INTEGER, LineError, check_order, quoted, title_notes, to_weight
+from torchbm.io.text import INTEGER, LineError, check_order, title_notes, to_weight
 
 _HEADERLESS = re.compile(r"(h|x? ?-?[1-9][0-9]*+(?:\.[0-9]+)?)(?: -?[1-9][0-9]*+)++ 0")
 

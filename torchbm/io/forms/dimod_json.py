@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import Any
 
+from torchbm.base.formatting import quoted
 from torchbm.io.polynomial import Polynomial
 from torchbm.io.source import Source
-from torchbm.io.text import json_faults, json_weight, quoted
+from torchbm.io.text import json_faults, json_weight
 
 
 def recognises(source: Source) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from torchbm.io.arrays import only_array
+from torchbm.base.array_files import dense, only_array
 from torchbm.io.polynomial import Polynomial
 from torchbm.io.source import Source
 from torchbm.io.tables import block_values, find_block
@@ -28,7 +28,7 @@ def read(source: Source) -> Polynomial:
 def fields_in(source: Source, notes: list[str]) -> np.ndarray | dict[Hashable, float]:
     labels = None
     if source.is_array:
-        values = only_array(source, "fields")
+        values = dense(only_array(source.data, source.options.entry, "fields"))
     else:
         block = find_block(source.table.all_rows())
         values = block_values(block, source.table, source.options.decimal, notes)

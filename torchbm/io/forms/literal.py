@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from torchbm.base.formatting import quoted
 from torchbm.io.columns import site_columns, weight_column
 from torchbm.io.literals import STRING, Entry, Nest, parse, unquoted
 from torchbm.io.pairs import add_matrix
@@ -17,7 +18,7 @@ from torchbm.io.polynomial import Polynomial
 from torchbm.io.rows import refuse_mixed_labels, to_label
 from torchbm.io.source import Options, Source
 from torchbm.io.tables import are_edges
-from torchbm.io.text import INTEGER, LineError, check_order, is_number, quoted, to_weight
+from torchbm.io.text import INTEGER, LineError, check_order, is_number, to_weight
 
 _PART = re.compile(rf"""{STRING}|[^\s,()\[\]]+""")
 _PLAIN_KEY = re.compile(r"""["']?\([0-9, ]{0,200}\)["']?""")

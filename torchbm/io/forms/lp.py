@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import re
 
+from torchbm.base.formatting import quoted
 from torchbm.io.polynomial import Polynomial
 from torchbm.io.source import Source
-from torchbm.io.text import quoted
 
 _SENSE = re.compile(
     r"^[ \t]*+(min|max)(?:imi[sz]e|imum)?(?:[ \t]*+$|[ \t]++\w++[ \t]*+:)", re.I | re.M

@@ -7,10 +7,11 @@ import re
 
 import numpy as np
 
+from torchbm.base.formatting import quoted
 from torchbm.io.objects import from_matrix
 from torchbm.io.polynomial import Polynomial, declared_range
 from torchbm.io.source import Source
-from torchbm.io.text import UNSIGNED, LineError, quoted
+from torchbm.io.text import UNSIGNED, LineError
 
 _BANNER = re.compile(r"^[ \t]*%+MatrixMarket[ \t]+(.*)", re.I | re.M)
 _VALUE = {

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchbm.io.arrays import arrays_in, dense, listed, named
+from torchbm.base.array_files import arrays_in, dense, listed, named
 from torchbm.io.objects import from_matrix
 from torchbm.io.polynomial import Polynomial
 from torchbm.io.source import Source
@@ -19,7 +19,7 @@ def recognises(source: Source) -> bool:
 def read(source: Source) -> Polynomial:
     if not source.is_array:
         raise ValueError("this is no .npy, .npz or .mat file")
-    arrays, options = arrays_in(source), source.options
+    arrays, options = arrays_in(source.data), source.options
     square = [n for n, a in arrays.items() if a.ndim == 2 and a.shape[0] == a.shape[1] > 1]
     name = options.entry
     if name is None and len(arrays) > 1 and len(square) != 1:

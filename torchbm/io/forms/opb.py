@@ -6,9 +6,10 @@ import re
 
 import numpy as np
 
+from torchbm.base.formatting import quoted
 from torchbm.io.polynomial import Polynomial, declared_range, literal_products
 from torchbm.io.source import Source
-from torchbm.io.text import LineError, is_number, quoted, to_weight
+from torchbm.io.text import LineError, is_number, to_weight
 
 _LITERAL = re.compile(r"(~?)([A-Za-z_][\w\[\].]*)")
 

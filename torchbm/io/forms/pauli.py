@@ -9,9 +9,10 @@ from __future__ import annotations
 import cmath
 import re
 
+from torchbm.base.formatting import quoted
 from torchbm.io.polynomial import Polynomial, declared_range
 from torchbm.io.source import Source
-from torchbm.io.text import UNSIGNED, LineError, is_number, quoted, title_notes
+from torchbm.io.text import UNSIGNED, LineError, is_number, title_notes
 
 _TOKEN = re.compile(
     rf"""(?P<string>\b[IXYZ]++\b)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 
+from torchbm.base.formatting import quoted
 from torchbm.io.cells import Row
 from torchbm.io.source import Source
-from torchbm.io.text import INTEGER, LineError, is_number, quoted, title_notes
+from torchbm.io.text import INTEGER, LineError, is_number, title_notes
 
 
 def has_problem_line(source: Source, kinds: str) -> bool:

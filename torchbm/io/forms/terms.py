@@ -10,11 +10,12 @@ import re
 
 import numpy as np
 
+from torchbm.base.formatting import quoted
 from torchbm.io.pairs import pair_factor, shape_of
 from torchbm.io.polynomial import Polynomial
 from torchbm.io.rows import TermRows
 from torchbm.io.source import Source
-from torchbm.io.text import LineError, quoted, to_weight
+from torchbm.io.text import LineError, to_weight
 from torchbm.models.terms import Terms
 
 _DIRECTIVE = re.compile(r"\W*(vartype|offset|form)\s*[=:]\s*(\S+?)[\s,;\"]*", re.I)
@@ -143,6 +144,12 @@ def _refuse_lookalikes(rows: TermRows) -> None:
             first,
             "no row has a site, only a number. For a column of fields, set form to 'fields'; for "
             "constants, to 'terms'",
+        )
+    if len(bare := rows.lines[rows.orders == 0]) > 1:
+        raise LineError(
+            int(bare[1]),
+            f"like line {bare[0]}, it has one number alone. Those are sizes or entries in a form "
+            f"that is not known here; convert it to UAI, or {_OR_TERMS} with several constants",
         )
     counts = rows.counts()
     body = rows.part(1) if len(counts) == 1 else rows

@@ -10,9 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
+from torchbm.base.formatting import quoted
 from torchbm.io.polynomial import MAX_BINARY_ORDER, Polynomial
 from torchbm.io.source import Source
-from torchbm.io.text import INTEGER, LineError, quoted, to_weight
+from torchbm.io.text import INTEGER, LineError, to_weight
 from torchbm.mapping.walsh import walsh_transform
 from torchbm.sites.one_hot import MAX_STATES, OneHot
 
@@ -53,9 +54,9 @@ def read(source: Source) -> Polynomial:
     """E = -log of the product of the tables, so the network is the model at beta = 1.
 
     If all variables are binary, state 0 becomes the spin -1, and state 1 the spin +1. Otherwise
-    each is a site with q states.
+    each is a site with q states. With the suffix .LG, the tables hold logarithms, as toulbar2 has it.
     """
-    words = _Words(source.text)
+    words, in_logs = _Words(source.text), ".lg" in map(str.lower, source.path.suffixes)
     result = Polynomial("uai", meaning="-sum log table")
     while (word := words.next("the word MARKOV")).upper() not in ("MARKOV", "BAYES"):
         if (note := f"line {words.line} was taken for a title") not in result.notes:
@@ -66,7 +67,7 @@ def read(source: Source) -> Polynomial:
     by_shape = defaultdict(list)
     for scope in scopes:
         shape = tuple(states[variable] for variable in scope)
-        by_shape[shape].append((scope, _log_table(words, shape)))
+        by_shape[shape].append((scope, _log_table(words, shape, in_logs)))
     if (word := words.rest()) is not None:  # type: ignore[assignment]
         raise LineError(
             words.line, f"{quoted(word)} follows the last table that the header promises"
@@ -112,7 +113,7 @@ def _scope(words: _Words, n_spins: int) -> list[int]:
     return scope
 
 
-def _log_table(words: _Words, shape: tuple[int, ...]) -> list[float]:
+def _log_table(words: _Words, shape: tuple[int, ...], in_logs: bool) -> list[float]:
     if (size := words.count("the size of a table")) != math.prod(shape):
         raise LineError(
             words.line,
@@ -121,11 +122,12 @@ def _log_table(words: _Words, shape: tuple[int, ...]) -> list[float]:
         )
     logs = []
     for _ in range(size):
-        if (value := to_weight(words.next("the end of a table"), words.line)) <= 0:
+        value = to_weight(words.next("the end of a table"), words.line)
+        if value <= 0 and not in_logs:
             raise LineError(
                 words.line,
                 f"a table entry is {value:g}, but must be positive: a zero is an infinite "
                 "energy; use a small weight in its place",
             )
-        logs.append(math.log(value))
+        logs.append(value if in_logs else math.log(value))
     return logs

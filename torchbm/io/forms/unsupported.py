@@ -19,12 +19,21 @@ _MARKS = {
     r"^(?:\*vertices [0-9]|graph \[$|<graphml |<gexf )": (
         "a graph in Pajek's form, GML or XML; open it with NetworkX, and give the graph to tb.read"
     ),
+    r"\A\s*(?:>\S.*\n[A-Za-z.-]+$|# STOCKHOLM)": "an alignment; learn from it with tb.discover",
     r"^ROWS\n +[NLGE] ": "an MPS file; write the problem as an LP file",
     r"^soft: ?[0-9]* ?;": "a WBO file, which has constraints; write it as WCNF",
     r"^network \S++ \{": "a Bayesian network in BIF; convert it to UAI",
     r"\A\D\S*+ [0-9]++ [0-9]++ [0-9]++ [0-9]++\n[0-9 ]++\n[0-9 ]++\n": (
         "a weighted constraint network (wcsp); convert it to UAI"
     ),
+}
+# Forms of bare numbers, which only their suffix tells from a list of terms.
+_SUFFIXES = {
+    ".fg": "a factor graph of libDAI; convert it to UAI",
+    ".wcsp": "a weighted constraint network (wcsp); convert it to UAI",
+    ".erg": "a Bayesian network in Ergo's form; convert it to UAI",
+    **dict.fromkeys((".graph", ".hgr", ".adjlist"), "a list of neighbours; write weighted edges"),
+    **dict.fromkeys((".mar", ".pr", ".mpe"), "an answer in UAI's form, and no model"),
 }
 _EVIDENCE = "UAI evidence, which fixes variables and is no model; give those values as a clamp"
 
@@ -45,6 +54,9 @@ def _kind(source: Source) -> str:
     for mark, kind in _MARKS.items():
         if re.search(mark, head, re.M):
             return kind
+    suffixes = [suffix.lower() for suffix in source.path.suffixes[-2:]]
+    if known := [_SUFFIXES[suffix] for suffix in suffixes if suffix in _SUFFIXES]:
+        return known[0]
     return _EVIDENCE if ".evid" in source.path.suffixes or _is_evidence(source.head) else ""
 
 

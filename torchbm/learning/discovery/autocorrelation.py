@@ -17,7 +17,7 @@ _BLOCK_IN_TAUS = 30
 _NEGLIGIBLE = 0.02  # a correlation
 
 
-class Blocks(NamedTuple):
+class RowBlocks(NamedTuple):
     """The rows in `n_blocks` blocks, each of consecutive states. `of_row` [rows] numbers them.
 
     The rows come from so many `chains` in turn. Unless `independent`, the blocks are too short.
@@ -29,10 +29,10 @@ class Blocks(NamedTuple):
     independent: bool
 
 
-def serial_blocks(data: Observations) -> Blocks | None:
+def serial_blocks(data: Observations) -> RowBlocks | None:
     """Blocks of correlated rows, or None if the rows show no correlation or have no order."""
     n_rows = len(data)
-    if n_rows < _LEAST_ROWS or (data.weights is not None and data.repeats):
+    if n_rows < _LEAST_ROWS or _is_histogram(data):
         return None
     seen = data.spins[: max(4096, _ENTRIES // data.n_spins)]
     rho = _autocorrelations(seen.cpu().float())
@@ -50,7 +50,16 @@ def serial_blocks(data: Observations) -> Blocks | None:
     count = max(count, min(chains, _MOST_BLOCKS))
     place = np.argsort(np.argsort(np.arange(n_rows) % chains, kind="stable"))
     independent = chains >= count or n_rows / count > _BLOCK_IN_TAUS * tau / 4
-    return Blocks(torch.from_numpy(place * count // n_rows), count, chains, independent)
+    return RowBlocks(torch.from_numpy(place * count // n_rows), count, chains, independent)
+
+
+def _is_histogram(data: Observations) -> bool:
+    """Whether each state stands once, with its count. Such rows are often sorted, and no chain."""
+    if data.weights is None or not data.repeats or len(data.distinct()) < len(data):
+        return False
+    # Where all counts are equal, only a sorted first or last column tells it from a chain.
+    ends = data.spins[:, [0, -1]].diff(dim=0).count_nonzero(0)
+    return bool(data.weights.min() < data.weights.max() or ends.min() <= 1)
 
 
 def _autocorrelations(spins: Tensor) -> Tensor:

@@ -5,18 +5,17 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torchbm.data.columns import Names, listed
+from torchbm.base.formatting import listed
 from torchbm.data.observations import Observations
 
 _MOST_SPINS = 1500  # for an eigendecomposition
 
 
-def linear_rules(data: Observations, labels: Names) -> list[str]:
+def linear_rules(data: Observations) -> list[str]:
     """Messages on constant columns, on columns that copy others, and on sums that never change."""
-    spins = data.spins.cpu().numpy()
-    problems = []
-    # Relative to the first row, a column and its negative are alike.
-    patterns = np.packbits(spins != spins[0], axis=0).T
+    labels, problems = data.labels, []
+    # With its states numbered as they first occur, a column equals any renamed copy of it.
+    patterns = np.stack([_renumbered(column) for column in data.codes().T.contiguous().numpy()])
     constant = ~patterns.any(1)
     if constant.any():
         names = [labels[site] for site in np.flatnonzero(constant).tolist()]
@@ -30,15 +29,16 @@ def linear_rules(data: Observations, labels: Names) -> list[str]:
     }
     if copies := [(labels[one], labels[site]) for site, one in origins.items() if one != site]:
         problems.append(
-            f"the columns {listed(copies)} are duplicates, or each other's opposites, so their "
-            "terms cannot be told apart. Keep one of each pair."
+            f"the columns {listed(copies)} are duplicates up to their states' names, so "
+            "their terms cannot be told apart. Keep one of each pair."
         )
-    free = list(first.values())
+    free = [(site, code) for site in first.values() for code in range(1, patterns[site].max() + 1)]
     if 1 < len(free) <= min(_MOST_SPINS, len(data) // 4):
-        values, vectors = torch.linalg.eigh(_covariance(data.spins.cpu()[:, free]))
-        if (null := values < 1e-9).any():
+        indicators = np.stack([patterns[site] == code for site, code in free])
+        values, vectors = torch.linalg.eigh(_covariance(torch.from_numpy(indicators).T))
+        if (null := values < 1e-10).any():
             bound = vectors[:, null].square().sum(1) > 1e-9
-            names = [labels[free[at]] for at in bound.nonzero()[:, 0]]
+            names = list(dict.fromkeys(labels[free[at][0]] for at in bound.nonzero()[:, 0]))
             problems.append(
                 f"the data obey {int(null.sum())} fixed rules among the columns {listed(names)}: "
                 "some sums never change, as in a one-hot code or at a fixed magnetisation. The "
@@ -47,10 +47,17 @@ def linear_rules(data: Observations, labels: Names) -> list[str]:
     return problems
 
 
+def _renumbered(codes: np.ndarray) -> np.ndarray:
+    firsts = [
+        (codes == code).argmax() if n else len(codes) for code, n in enumerate(np.bincount(codes))
+    ]
+    return np.argsort(np.argsort(firsts)).astype(np.int16)[codes]
+
+
 def _covariance(spins: torch.Tensor) -> torch.Tensor:
     """The covariance of the data's columns. Partial sums in float32 are exact."""
     products = torch.zeros(spins.shape[1], spins.shape[1], dtype=torch.float64)
     for part in spins.split(4096):
         products += part.float().T @ part.float()
-    means = spins.sum(0).double() / len(spins)
+    means = products.diagonal() / len(spins)
     return products / len(spins) - means[:, None] * means

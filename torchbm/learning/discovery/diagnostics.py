@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 
 from torchbm.learning.discovery.objectives import Sets
-from torchbm.learning.discovery.screening import POWER
 from torchbm.learning.discovery.search import Search
 from torchbm.learning.discovery.selection import POOL
-from torchbm.learning.discovery.table_search import TableSearch
 
-AnySearch = Search | TableSearch
-_ALIKE = 0.3  # a correlation between two spins
+_ALIKE = 0.3  # a correlation between two sites
 
 
 def probe(search: Search) -> tuple[dict[int, float], list[str]]:
@@ -20,18 +18,24 @@ def probe(search: Search) -> tuple[dict[int, float], list[str]]:
     Absent sets should score as chance has it. They score higher if the rows are correlated in
     a way that their order does not show.
     """
-    fit, needed = search.selection.fit, search.selection.needed
-    count = 2 * POOL // len(search.orders)
-    tests = search.selection.tests([s for p in search.orders for s in search.random_sets(p, count)])
-    orders = torch.from_numpy(tests.objective.terms.orders)
-    errors, detectable = torch.cat([fit.errors, tests.errors]), {}
-    for order in search.orders:
-        typical = float(errors[orders == order].median())
-        detectable[order] = max((needed[order] + POWER) * typical, search.limits[order])
-    squares = tests.exact_z(list(range(len(tests.sets)))).square().clamp_(max=9)
+    from scipy.special import chndtrinc
+
+    selection, count = search.selection, 2 * POOL // len(search.orders)
+    drawn = [s for p in search.orders for s in search.random_sets(p, search.sets_for(p, count))]
+    fit, tests = selection.fit, selection.tests(drawn)
+    blocks = search.sample.blocks_of([*fit.sets, *tests.terms])
+    precisions = blocks.means(torch.cat([fit.errors, tests.errors]).numpy() ** -2)
+    # The noncentrality at which a block's chi-squared passes its threshold nine times in ten.
+    shifts = chndtrinc((selection.needed(blocks) ** 2).clip(max=1e6), blocks.widths, 0.1)
+    sizes, of_blocks = (shifts / precisions) ** 0.5, np.array([*map(len, blocks.sets)])
+    detectable = {
+        p: max(float(np.median(near)) if len(near := sizes[of_blocks == p]) else np.inf, limit)
+        for p, limit in search.limits.items()
+    }
+    squares = tests.z_of_terms().square().clamp_(max=9)
     scales, excess = tests.hessian.diagonal().rsqrt(), []
     for order in search.orders:
-        own = orders[len(fit.sets) :] == order
+        own = torch.from_numpy(tests.objective.terms.orders[len(fit.sets) :] == order)
         # The scores are correlated with each other, which widens the sum of their squares.
         spread = (tests.hessian[own][:, own] * scales[own] * scales[own, None]).norm() * 2**0.5
         if squares[own].sum() > 1.05 * own.sum() + 4 * spread:
@@ -48,25 +52,33 @@ def probe(search: Search) -> tuple[dict[int, float], list[str]]:
 
 def doubtful_terms(search: Search) -> Sets:
     """The terms that the last candidates, or sets much like the terms, could stand in for."""
-    fit = search.selection.fit
-    spins = search.sample.data.spins[search.sample.data.resampled(4096)].float()
-    spins = torch.cat([spins, torch.ones(len(spins), 1)], dim=1)
-    # A term changes little if one of its spins is swapped for a similar one, or is frozen.
-    likeness = (spins.T @ spins / len(spins)).abs_().fill_diagonal_(0)
-    values, partners = likeness.topk(min(4, search.n_spins), dim=1)
-    strengths, rivals = (fit.couplings / fit.errors).abs().tolist(), {}
-    for sites, z in zip(fit.sets, strengths, strict=True):
-        for site in (*sites, search.n_spins):
+    selection, sample, n_sites = search.selection, search.sample, search.n_sites
+    columns = sample.columns[:, sample.data.resampled(4096)].float()
+    columns = torch.nn.functional.normalize(columns, dim=1)
+    # A term changes little if one of its sites is swapped for a similar one, or is frozen.
+    site_of = torch.from_numpy(np.append(sample.site_of, n_sites))
+    squares = (columns @ columns.T).square_()
+    for _ in range(2):
+        squares = squares.new_zeros(n_sites + 1, squares.shape[1]).index_add_(0, site_of, squares).T
+    widths = torch.bincount(site_of).clamp_(min=1)
+    likeness = (squares / widths.minimum(widths[:, None])).clamp_(max=1).sqrt_().fill_diagonal_(0)
+    values, partners = likeness.topk(min(4, n_sites), dim=1)
+    fit, rivals = selection.fit, {}
+    strengths = selection.blocks.means((fit.couplings / fit.errors).numpy() ** 2) ** 0.5
+    for sites, z in zip(selection.sets, strengths, strict=True):
+        for site in (*sites, n_sites):
             for value, other in zip(values[site].tolist(), partners[site].tolist(), strict=True):
-                rival = tuple(sorted((set(sites) ^ {site, other}) - {search.n_spins}))
+                rival = tuple(sorted((set(sites) ^ {site, other}) - {n_sites}))
                 if len(rival) in search.orders and value > _ALIKE:
                     rivals[rival] = z * (1 - value**2) ** 0.5
-    closest = sorted(rivals, key=rivals.__getitem__)[:POOL]
-    return search.selection.doubtful(search.selection.tests([*closest, *search.pool]))
+    closest = sorted(rivals, key=rivals.__getitem__)
+    n_terms = np.cumsum([int(widths[list(sites)].prod()) for sites in closest])
+    closest = closest[: np.searchsorted(n_terms, POOL, "right")]
+    return selection.doubtful(selection.tests([*closest, *search.pool]))
 
 
-def correlated_rows(search: AnySearch) -> list[str]:
-    if search.sample.blocks is None or search.sample.blocks.independent:
+def correlated_rows(search: Search) -> list[str]:
+    if search.sample.row_blocks is None or search.sample.row_blocks.independent:
         return []
     return [
         "the rows stay correlated over much of the data, so the errors are too small and "
@@ -74,7 +86,7 @@ def correlated_rows(search: AnySearch) -> list[str]:
     ]
 
 
-def unsearched(search: AnySearch) -> list[str]:
+def unsearched(search: Search) -> list[str]:
     """A message on the sets of spins that the search left out, or nothing."""
     messages = []
     if search.grown:
@@ -91,8 +103,8 @@ def unsearched(search: AnySearch) -> list[str]:
     return messages
 
 
-def row_notes(search: AnySearch) -> list[str]:
-    if (blocks := search.sample.blocks) is None:
+def row_notes(search: Search) -> list[str]:
+    if (blocks := search.sample.row_blocks) is None:
         return []
     source = "one chain" if blocks.chains == 1 else f"{blocks.chains:,} chains in turn"
     return [

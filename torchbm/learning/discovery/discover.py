@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
 
 import torch
 from tqdm import tqdm
@@ -11,33 +12,31 @@ from tqdm import tqdm
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data, Device
 from torchbm.base.catalogue import AIMS
-from torchbm.data.categories import one_hot_advice
-from torchbm.data.columns import Names
+from torchbm.data.advice import one_hot_advice
 from torchbm.data.observations import Observations
-from torchbm.data.samples import held_out_rows, observations
-from torchbm.inference.ais import AnnealedSampling
-from torchbm.inference.partition import annealed_log_partition, log_partition
-from torchbm.learning.couplings import EXACT_BY_DEFAULT, can_enumerate, too_few, undetermined
+from torchbm.data.table import held_out_rows, observations
+from torchbm.inference.partition import rough_log_partition
+from torchbm.learning.couplings import too_few, undetermined
 from torchbm.learning.discovery import diagnostics
 from torchbm.learning.discovery.all_pairs import best_pairs
 from torchbm.learning.discovery.collinearity import linear_rules
+from torchbm.learning.discovery.copies import copies_of_a_row, repeated_rows
 from torchbm.learning.discovery.newton import Fit, newton
-from torchbm.learning.discovery.objectives import ExactLikelihood, PseudoLikelihood, Sample, Sets
+from torchbm.learning.discovery.objectives import Sample
 from torchbm.learning.discovery.prediction import best_predictor
 from torchbm.learning.discovery.refinement import Refinement
-from torchbm.learning.discovery.result import Discovery
 from torchbm.learning.discovery.search import Search, check_search
-from torchbm.learning.discovery.selection import FALSE_ALARMS
-from torchbm.learning.discovery.table_objectives import BySites, TableLikelihood, TableSample
-from torchbm.learning.discovery.table_search import TableSearch
-from torchbm.learning.gradient import MAX_EXACT_SPINS
+from torchbm.learning.discovery.selection import FALSE_ALARMS, POOL
+from torchbm.learning.discovery.table_objectives import sample_of
 from torchbm.learning.tree import below_tree
-from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.tables import whole_terms
+from torchbm.results.discovery import Discovery
+from torchbm.sites.one_hot import States
 from torchbm.statistics.convergence import ConvergenceWarning
+from torchbm.statistics.estimates import Estimate
 
 _HELD_OUT = 5  # one row in this many
 _BLIND = 0.5  # a search that cannot see a coupling this large has too few samples
+_MOST_CHECKED = 200_000  # terms; annealing more would take longer than finding them
 
 
 @torch.no_grad()
@@ -47,7 +46,7 @@ def discover(
     data: Data,
     max_order: int = 3,
     *,
-    states: int | Sequence[int] | str | None = None,
+    states: States | str | None = None,
     units: str = "spin",
     weights: Array | str | None = None,
     aim: str = "terms",
@@ -59,126 +58,119 @@ def discover(
 ) -> Discovery:
     """Find the terms of up to `max_order` spins behind `data`, and fit them at beta = 1.
 
-    `data` [samples, n_spins], `units` and `weights` are as in `tb.fit`. With the `aim` "terms",
-    the chance that any term is false is at most `false_alarms`. With "prediction", weak terms are
-    kept too, as far as they help on `validation`, or else on a fifth of the rows. The sets are
-    scored on `device`. Whatever puts the result in doubt gives one `ConvergenceWarning`.
+    Whatever puts the result in doubt gives one `ConvergenceWarning`.
 
-    With `states` (a number, one for each site, or "auto"), or on categories or sequences, the
-    terms are whole tables in the zero-sum gauge. "prediction" then fits all pairs, with no errors.
+    Args:
+        data: Samples [samples, sites], in any form that `tb.fit` takes.
+        max_order: The most sites in a term.
+        states: For q-state sites: one number of states, each site's number or names, or "auto".
+            Categories and sequences need none. The terms are then tables in the zero-sum gauge.
+        units: "spin" for +1 and -1, or "binary" for 0 and 1.
+        weights: One for each row, the name of their column, or "similarity"; see `tb.fit`.
+        aim: "terms" keeps those that stand out from chance. "prediction" keeps weak ones too, as
+            far as they help on held-out rows; on q-state sites it fits all pairs, with no errors.
+        false_alarms: With the aim "terms", the chance that any term is false is at most this.
+        validation: The held-out rows for "prediction". By default they are a fifth of `data`.
+        seed: Of the screens and of the model's samples.
+        device: Where the sets are scored.
+        progress: Whether to show a bar.
+
+    Returns:
+        An `IsingModule` that prints its terms, and has `converged` and `problems`.
+
+    Example:
+        >>> data = tb.dataset(tb.Hamiltonian({(0, 1, 2): 1.0}, 4), 0.5, 2000)
+        >>> [sites for sites, coupling, error in tb.discover(data).terms()]
+        [(0, 1, 2)]
     """
     checks.random_seed(seed)
     if checks.one_of(aim, "aim", AIMS) == "terms" and validation is not None:
         raise ValueError("validation rows choose among models only with aim='prediction'")
-    rows = observations(data, None, units, weights, states).to("cpu")
-    labels = rows.names or range(rows.n_sites)
+    rows = observations(data, None, units, weights, states=states).to("cpu")
     check_search(rows, max_order, false_alarms)
     used, held_out = rows, None
     if validation is not None:
-        held_out = held_out_rows(validation, labels, units, weights, rows.one_hot)
+        held_out = held_out_rows(validation, rows.encoding, units, weights).to("cpu")
     elif aim == "prediction":
         checks.whole_number(round(rows.n_samples), "with aim='prediction', the number of rows", 20)
         used, held_out = rows.split(_HELD_OUT)
     device = checks.usable_device(device)
     with tqdm(unit="site", delay=2, leave=False, disable=not progress) as bar:
+
+        def searched(data: Observations) -> Discovery:
+            sample = sample_of(data)
+            search = Search(
+                sample, sample.can_enumerate(2 * POOL), max_order, false_alarms, device, seed
+            )
+            return _terms(search, data if held_out is None else rows, held_out, seed, bar)
+
         if rows.one_hot and held_out is not None:
-            pairs = best_pairs(used, held_out, rows, bar.update)
-            found = _of_tables(pairs, {}, rows)
+            found = best_pairs(rows.one_hot, used, held_out, rows, bar.update)
             found.detectable = dict.fromkeys((1, 2), 0.0)
             found.notes = ["every pair has a table, and no larger set has"]
-        elif rows.one_hot:
-            found = _tables(
-                TableSearch(TableSample(rows), max_order, false_alarms, device), seed, bar
-            )
         else:
-            kind = ExactLikelihood if rows.n_spins <= EXACT_BY_DEFAULT else PseudoLikelihood
-            search = Search(Sample(used), kind, max_order, false_alarms, device, seed)
-            found = _terms(search, rows, held_out, labels, seed, bar)
-    found.to(device).labels = labels
-    problems = [*found.problems, _worse_than_tree(found.hamiltonian(), rows, aim)]
-    found.problems = [problem for problem in problems if problem]
+            found = searched(used)
+        log_z = _lazy_log_z(found)
+        # Blocks of correlated rows allow for copies already.
+        if held_out is None and not found.notes:
+            copies = copies_of_a_row(rows, lambda spins: -found(spins) - log_z().mean)
+            if copies > 1:
+                found = searched(replace(rows, weights=rows.counts / copies))
+                found.problems += repeated_rows(copies, "the tests and errors allow for that")
+                log_z = _lazy_log_z(found)
+    if len(found.couplings) <= _MOST_CHECKED:
+        found.problems += _worse_than_tree(found, log_z(), rows, aim)
+    else:
+        found.notes.append("its likelihood was not checked; tb.log_likelihood gives it")
     if held_out is not None:
         found.notes.append("the terms were chosen to predict, so many may be false")
     if found.problems:
         checks.warn(" Also, ".join(found.problems), ConvergenceWarning)
-    return found
+    return found.to(device)
 
 
 def _terms(
-    search: Search,
-    rows: Observations,
-    held_out: Observations | None,
-    labels: Names,
-    seed: int,
-    bar: tqdm,
+    search: Search, rows: Observations, held_out: Observations | None, seed: int, bar: tqdm
 ) -> Discovery:
-    """Run the search on plain spins, and fit what it finds to all `rows`."""
-    problems = [*linear_rules(rows, labels), one_hot_advice(rows.spins, bool(rows.names))]
-    doubtful: Sets = []
+    """Run the search, and fit what it finds to all `rows`."""
+    problems = [*linear_rules(rows), one_hot_advice(rows)]
     search.run(bar)
     bar.set_description("checking", refresh=False)
     detectable, dispersed = diagnostics.probe(search)
-    fit = search.selection.fit
+    fit, sample, doubtful = search.selection.fit, search.sample, list[tuple[int, ...]]()
     if held_out is None:
-        doubtful = diagnostics.doubtful_terms(search)
+        doubtful = [*diagnostics.doubtful_terms(search)]
         problems += [*diagnostics.correlated_rows(search), *dispersed, *_blind(detectable)]
-        problems += [too_few(doubtful, labels)] if doubtful else []
+        problems += [too_few(doubtful, rows.labels)] if doubtful else []
     else:
-        fit = best_predictor(search, Sample(held_out), bar.update)
-    bar.set_description("polishing", refresh=False)
-    whole = len(search.sample.data) == len(rows) and search.sample.data.n_samples == rows.n_samples
-    fit, unpolished = _refined(fit, search.sample if whole else Sample(rows), seed)
-    found = _module(fit, labels)
+        fit = best_predictor(search, sample_of(held_out), bar.update)
+        whole = len(sample.data) == len(rows) and sample.data.n_samples == rows.n_samples
+        sample = sample if whole else sample_of(rows)
+    bar.set_description("refitting", refresh=False)
+    fit, unrefined = _refined(fit, sample, seed)
+    found = Discovery(sample.candidates(fit.sets))
+    sample.assign_fit(found, fit, {})
     found.detectable, found.doubtful = detectable, doubtful
-    found.problems = [*problems, undetermined(fit), unpolished, *diagnostics.unsearched(search)]
-    found.notes = diagnostics.row_notes(search)
-    return found
-
-
-def _tables(search: TableSearch, seed: int, bar: tqdm) -> Discovery:
-    """The same on q-state sites."""
-    search.run(bar)
-    bar.set_description("polishing", refresh=False)
-    sample, fit, unpolished = search.sample, search.selection.fit, ""
-    if can_enumerate(sample, fit.sets):
-        fit = newton(TableLikelihood(fit.sets, sample), fit.couplings)
-    else:
-        fit, unpolished = _refined(fit, sample, seed)
-    found = _of_tables(
-        sample.tables(fit.sets, fit.couplings), sample.error_tables(fit), sample.data
-    )
-    found.detectable, found.notes = search.detectable(), diagnostics.row_notes(search)
-    doubts = [*diagnostics.correlated_rows(search), *_blind(found.detectable), undetermined(fit)]
-    found.problems = [*doubts, unpolished, *diagnostics.unsearched(search)]
-    return found
-
-
-def _of_tables(tables: BySites, errors: BySites, data: Observations) -> Discovery:
-    assert data.one_hot
-    ones = [(spins, 1.0) for spins, _ in whole_terms(tables, data.one_hot)]
-    found = Discovery(Hamiltonian.from_arrays(ones, labels=data.names, one_hot=data.one_hot))
-    found.set_tables(tables, errors)
-    found.doubtful, found.problems = [], []
+    problems += [undetermined(fit), unrefined, *diagnostics.unsearched(search)]
+    found.problems, found.notes = [*filter(None, problems)], diagnostics.row_notes(search)
     return found
 
 
 def _refined(fit: Fit, sample: Sample, seed: int) -> tuple[Fit, str]:
     """The fit by the likelihood on all of `sample`, and any reason why that failed."""
-    if sample.data.n_spins <= MAX_EXACT_SPINS and not sample.data.one_hot:
-        return newton(ExactLikelihood(fit.sets, sample), fit.couplings, widths=fit.widths), ""
-    if sample is not fit.objective.sample:
-        fit = newton(PseudoLikelihood(fit.sets, sample), fit.couplings, widths=fit.widths)
-    polish = Refinement(fit, seed=seed)
-    problem = polish.run()
-    return polish.fit, problem
+    exact = sample.can_enumerate(len(fit.sets), patient=True)
+    if exact or sample is not fit.objective.sample:
+        objective = sample.objective_type(exact)(fit.sets, sample)
+        fit = newton(objective, fit.couplings, widths=fit.widths)
+    if exact:
+        return fit, ""
+    refinement = Refinement(fit, seed=seed)
+    problem = refinement.run()
+    return refinement.fit, problem
 
 
-def _module(fit: Fit, labels: Names) -> Discovery:
-    terms = dict(zip(fit.sets, fit.couplings.tolist(), strict=True))
-    found = Discovery(Hamiltonian(terms, len(labels), labels=labels))
-    errors = dict(zip(fit.sets, fit.errors.tolist(), strict=True))
-    found.errors.copy_(found.errors.new_tensor([errors[t] for t in found.candidates.terms()]))
-    return found
+def _lazy_log_z(found: Discovery) -> Callable[[], Estimate]:
+    return cache(partial(rough_log_partition, found, 1.0))
 
 
 def _blind(detectable: dict[int, float]) -> list[str]:
@@ -186,19 +178,14 @@ def _blind(detectable: dict[int, float]) -> list[str]:
         return []
     return [
         f"the samples are too few, or too alike, to show couplings below {largest:.2g}. Use more "
-        "samples, or samples at a higher temperature."
+        "samples; or if you simulate them, a higher temperature."
     ]
 
 
-def _worse_than_tree(model: Hamiltonian, data: Observations, aim: str) -> str:
-    if model.log_states <= MAX_EXACT_SPINS * math.log(2):
-        log_z = log_partition(model, 1.0, "exact")
-    else:
-        with checks.caught(ConvergenceWarning):  # the error then covers the doubt
-            log_z = annealed_log_partition(model, 1.0, None, AnnealedSampling(64, work=2e9))
+def _worse_than_tree(found: Discovery, log_z: Estimate, data: Observations, aim: str) -> list[str]:
     scored = data.thinned(4096)
-    worse = below_tree(data, scored, -model.energy(scored.spins) - log_z.mean, log_z.error, True)
+    worse = below_tree(data, scored, -found(scored.spins) - log_z.mean, log_z.error, True)
     advice = (
         "Use aim='prediction', which keeps weak terms too" if aim == "terms" else "Train an RBM"
     )
-    return worse and f"{worse}. {advice}."
+    return [f"{worse}. {advice}."] if worse else []

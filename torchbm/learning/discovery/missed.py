@@ -4,27 +4,35 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Mapping, Sequence
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
+from torchbm.base.verdict import Verdict
 from torchbm.data.observations import Observations
-from torchbm.data.samples import observations
+from torchbm.data.table import observations
 from torchbm.inference.likelihood import flip_costs
+from torchbm.inference.partition import rough_log_partition
+from torchbm.learning.discovery.copies import copies_of_a_row, repeated_rows
 from torchbm.learning.discovery.diagnostics import correlated_rows, unsearched
-from torchbm.learning.discovery.objectives import PseudoLikelihood, Sample
+from torchbm.learning.discovery.objectives import Sample
 from torchbm.learning.discovery.search import Search, check_search
 from torchbm.learning.discovery.selection import FALSE_ALARMS
-from torchbm.learning.discovery.table_objectives import TableSample
-from torchbm.learning.discovery.table_search import TableSearch
+from torchbm.learning.discovery.table_objectives import sample_of
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.samplers.core.kinds import subject_of
 from torchbm.samplers.core.subject import IsingModel
 from torchbm.statistics.convergence import ConvergenceWarning
 
-Missed = dict[tuple[int, ...], float]
+
+class Missed(dict[tuple[int, ...], float], Verdict):
+    """Each set of sites with its z. Unless the search has `converged`, `problems` says why."""
+
+    problems: Sequence[str] = ()
 
 
 @torch.no_grad()
@@ -52,22 +60,41 @@ def missed_terms(
     """
     beta = 1.0 if beta is None and isinstance(model, Hamiltonian) else beta
     device = checks.usable_device(subject_of(model, beta).device)
-    rows = observations(data, model.labels, units, weights, model.one_hot)
+    rows = observations(data, model.encoding, units, weights).to("cpu")
     check_search(rows, max_order, false_alarms)
-    sample = residual_sample(model, rows, beta)
-    search: Search | TableSearch
-    if isinstance(sample, TableSample):
-        search = TableSearch(sample, max_order, false_alarms, device)
-    else:
-        search = Search(sample, PseudoLikelihood, max_order, false_alarms, device, seed)
+    search = Search(
+        residual_sample(model, rows, beta), False, max_order, false_alarms, device, seed
+    )
     with tqdm(unit="site", delay=2, leave=False, disable=not progress) as bar:
         search.run(bar)
-    for doubt in [*unsearched(search), *correlated_rows(search)]:
+    missed = Missed(sorted(search.selection.strengths().items(), key=lambda pair: -abs(pair[1])))
+    missed.problems = [*unsearched(search), *correlated_rows(search)]
+    if missed and search.sample.row_blocks is None:
+        fit = search.selection.fit
+        added = search.sample.hamiltonian(fit.sets, fit.couplings)
+        copies = copies_of_a_row(rows, lambda spins: _log_probs(model, beta, added, rows, spins))
+        missed.problems += repeated_rows(copies, "z is too large, and some terms may be false")
+    for doubt in missed.problems:
         checks.warn(doubt, ConvergenceWarning)
-    return dict(sorted(search.selection.strengths().items(), key=lambda pair: -abs(pair[1])))
+    return missed
 
 
-def described(missed: Missed) -> str:
+def _log_probs(
+    model: IsingModel, beta: float | None, added: Hamiltonian, data: Observations, spins: Tensor
+) -> Tensor:
+    """Under the model with the `added` terms, of which the data are samples."""
+    subject = subject_of(model, beta)
+    terms = subject.hamiltonian()
+    if terms is not None:
+        whole = subject.beta * terms + added
+        return -whole.energy(spins) - rough_log_partition(whole, 1.0).mean
+    # Taking the added terms off the data's samples again gives the ratio of the two Z.
+    ratio = math.log(data.n_samples) - (added.energy(data.spins) + data.counts.log()).logsumexp(0)
+    log_z = rough_log_partition(model, None, data).mean + ratio
+    return -subject.model(spins).cpu() - added.energy(spins) - log_z
+
+
+def described(missed: Mapping[tuple[int, ...], float]) -> str:
     """One line, with the strongest terms."""
     if not missed:
         return "missed terms: none that the data shows"
@@ -80,7 +107,7 @@ def described(missed: Missed) -> str:
 def residual_sample(model: IsingModel, data: Observations, beta: float | None = None) -> Sample:
     """The data, for fitting corrections to `model`."""
     costs = torch.cat([part.float().T for part in flip_costs(model, data.spins, beta)], dim=1)
-    return (TableSample if data.one_hot else Sample)(data, costs.numpy())
+    return sample_of(data, costs.numpy())
 
 
 def missed_weight(model: IsingModel, data: Observations, most_sets: float) -> tuple[Missed, float]:
@@ -90,9 +117,9 @@ def missed_weight(model: IsingModel, data: Observations, most_sets: float) -> tu
     """
     order = max(p for p in range(1, 5) if p <= 2 or math.comb(data.n_spins, p) <= most_sets)
     sample = residual_sample(model, data)
-    search = Search(sample, PseudoLikelihood, order, FALSE_ALARMS, torch.device("cpu"))
+    search = Search(sample, False, order, FALSE_ALARMS, torch.device("cpu"))
     tests = search.selection.tests(search.candidates(order, False, min(1500, 4 * data.n_spins)))
     gains = search.selection.gains(tests)
     # The pseudo-likelihood counts a term once for each of its spins.
     nats = sum(z**2 * inflation / len(sites) for sites, (z, inflation) in gains.items())
-    return {sites: z for sites, (z, _) in gains.items()}, nats / (2 * data.n_samples)
+    return Missed({sites: z for sites, (z, _) in gains.items()}), nats / (2 * data.n_samples)

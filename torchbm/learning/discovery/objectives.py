@@ -5,9 +5,9 @@ Each is a sum over the samples of a negative log-likelihood. Couplings include b
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,13 +17,17 @@ from torchbm.base.arrays import starts
 from torchbm.base.threads import thread_map
 from torchbm.data.observations import Observations
 from torchbm.learning.discovery.autocorrelation import serial_blocks
+from torchbm.learning.discovery.blocks import Blocks
 from torchbm.learning.discovery.conditionals import RUN, row_scores, site_sums
+from torchbm.learning.gradient import MAX_EXACT_SPINS
 from torchbm.mapping.walsh import walsh_transform
 from torchbm.models.hamiltonian import Hamiltonian, products
 from torchbm.models.terms import Terms
+from torchbm.nn import IsingModule
 
 Sets = Sequence[tuple[int, ...]]  # the sorted sites of each term
 _CHUNK = 2**20  # products of spins at a time
+_QUICKLY_ENUMERATED = 16  # spins
 _WORK = 1e11  # multiplications, for a matrix that needs only some of the rows
 
 
@@ -33,22 +37,61 @@ class ValueAndGrad(NamedTuple):
 
 
 class Sample:
-    """Data on the CPU, with a row of `columns` [sites + 1, rows] for each site, and one of +1.
+    """Data on the CPU, with a row of `columns` [sites + 1, rows] for each spin, and one of +1.
 
-    The terms may be corrections to a model, under which each flip has `costs` [sites, rows].
+    A term is a product of columns, and `site_of` has their sites. The terms may be corrections to
+    a model, under which each flip has `costs` [sites, rows].
     """
+
+    most_terms = 8000  # that a search may find; the Hessian is a dense matrix
 
     def __init__(self, data: Observations, costs: np.ndarray | None = None) -> None:
         self.data, self.costs = data.to("cpu"), costs
         self.columns = self.columns_of(self.data.spins)
         self.weights = data.counts.float()
-        self.blocks = serial_blocks(data)
+        self.row_blocks = serial_blocks(data)
+        self.site_of = np.repeat(np.arange(data.n_sites), data.encoding.states - 1)
 
     def columns_of(self, spins: Tensor) -> Tensor:
         return torch.cat([spins.T, spins.new_ones(1, len(spins))]).contiguous()
 
+    def terms_of(self, sets: Sets) -> Sets:
+        """The terms on these sets of sites, one set after another."""
+        return sets
+
+    def blocks_of(self, terms: Sets) -> Blocks:
+        """The sets of sites of such terms."""
+        return Blocks(dict.fromkeys(terms, 1))
+
+    def can_enumerate(self, n_terms: int, patient: bool = False) -> bool:
+        """Whether the exact likelihood of so many terms is quick, or if `patient`, possible."""
+        return self.data.n_spins <= (MAX_EXACT_SPINS if patient else _QUICKLY_ENUMERATED)
+
+    def objective_type(self, exact: bool) -> Callable[[Sets, Any], Objective]:
+        return ExactLikelihood if exact else PseudoLikelihood
+
     def hamiltonian(self, sets: Sets, couplings: Tensor) -> Hamiltonian:
-        return Hamiltonian(zip(sets, couplings.tolist(), strict=True), self.data.n_spins)
+        terms = zip(sets, couplings.tolist(), strict=True)
+        return Hamiltonian(terms, self.data.n_spins, labels=self.data.labels)
+
+    def candidates(self, terms: Sets) -> Hamiltonian:
+        """The Hamiltonian for an `IsingModule` that can hold these terms."""
+        return self.hamiltonian(terms, torch.ones(len(terms)))
+
+    def assign(self, module: IsingModule, terms: Sets, couplings: Tensor) -> None:
+        """Give these couplings to a module's `terms`, and zeros to its others."""
+        module.couplings.zero_()[_places(module, terms)] = couplings.to(module.couplings)
+
+    def assign_fit(self, module: IsingModule, fit: Any, pruned: Mapping[Any, float]) -> None:
+        """The same for a `Fit`, with its errors. `pruned` has those of other terms."""
+        self.assign(module, fit.sets, fit.couplings)
+        errors = {**pruned, **dict(zip(fit.sets, fit.errors.tolist(), strict=True))}
+        module.errors[_places(module, [*errors])] = module.errors.new_tensor([*errors.values()])
+
+
+def _places(module: IsingModule, terms: Sets) -> list[int]:
+    place = {sites: at for at, sites in enumerate(filter(None, module.candidates.terms()))}
+    return [place[sites] for sites in terms]
 
 
 class Objective:
@@ -109,7 +152,7 @@ class Objective:
 
     def _independent(self, couplings: Tensor, work_per_row: float) -> Iterator[Tensor]:
         """Parts [terms, some] of the gradient whose squares add up to its variance."""
-        blocks, weights = self.sample.blocks, self.sample.weights
+        blocks, weights = self.sample.row_blocks, self.sample.weights
         if blocks is None:
             parts, scale = self.chunks(work_per_row)
             sizes = weights.sqrt() if self.sample.data.repeats else weights

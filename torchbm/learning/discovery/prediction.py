@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbm.learning.discovery.newton import PRIOR_WIDTH, Fit, newton
 from torchbm.learning.discovery.objectives import Sample, Sets
-from torchbm.learning.discovery.search import MAX_FOUND, Search
+from torchbm.learning.discovery.search import Search
 
 _WIDTHS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)  # of the prior of the weak terms
 _MOST_ADDED = 2500  # of one order
@@ -56,7 +56,7 @@ def _widened(
     """The best of `base`, and of `base` with weak terms of this order."""
     known, best = set(base.fit.sets), base
     ranked = [sites for sites in search.ranked(base.fit, order, _MOST_ADDED) if sites not in known]
-    ranked = ranked[: max(0, MAX_FOUND - len(known))]
+    ranked = ranked[: max(0, search.sample.most_terms - len(known))]
     complete = search.counts[order] <= _MOST_ADDED
     for count in {len(ranked)} if complete else sorted({len(ranked) // 8, len(ranked)}):
         last = base

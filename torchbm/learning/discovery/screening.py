@@ -16,7 +16,8 @@ import numpy as np
 import torch
 
 from torchbm.base.threads import thread_map
-from torchbm.learning.discovery.objectives import Sample, Sets
+from torchbm.learning.discovery.newton import Fit
+from torchbm.learning.discovery.objectives import PseudoLikelihood, Sample, Sets
 from torchbm.learning.discovery.parities import WORD, PackedParities, Parities
 
 SHORT = 2048  # rows for each site: enough for couplings above 0.15
@@ -31,20 +32,23 @@ class Ranking(NamedTuple):
     limit: float  # the coupling that a typical set needs, to be among them nine times in ten
 
 
-def n_scores(n_spins: int, order: int) -> float:
-    """The work of scoring all sets, counted in sets. High orders are bound by their stems."""
-    return max(math.comb(n_spins, order), math.comb(n_spins, order - 1) * n_spins / 8)
-
-
 class Screen:
-    """Scores sets of spins against a model whose flip probabilities are `probs` [sites, rows]."""
+    """Scores sets of spins against a `fit`."""
 
-    def __init__(self, sample: Sample, probs: np.ndarray, device: torch.device, seed: int) -> None:
+    def __init__(self, sample: Sample, fit: Fit, device: torch.device, seed: int) -> None:
         self._sample, self._device, self._seed = sample, device, seed
+        probs = PseudoLikelihood(fit.sets, sample).probs(fit.couplings)[:-1]  # of each flip
         self._probs = probs
         # A set is scored at its site that flips most often, which has the most rows to show.
         self._sites = np.argsort(-(probs @ sample.weights.numpy()), kind="stable")
         self._down = (sample.data.spins < 0).numpy().view(np.uint8).take(self._sites, axis=1)
+
+    @staticmethod
+    def scores_all(sample: Sample, order: int) -> bool:
+        """Whether all sets of an order can be scored. High orders are bound by their stems."""
+        size = sample.data.n_spins
+        work = max(math.comb(size, order), math.comb(size, order - 1) * size / 8)
+        return order <= 2 or work <= MOST_SETS
 
     def best(
         self,

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,13 +18,15 @@ from torch import Tensor
 
 from torchbm.base.arrays import starts
 from torchbm.data.observations import Observations
+from torchbm.learning.discovery.blocks import Blocks
 from torchbm.learning.discovery.newton import Fit
 from torchbm.learning.discovery.objectives import Likelihood, Objective, Sample, Sets, ValueAndGrad
 from torchbm.models.hamiltonian import Hamiltonian, products
 from torchbm.models.tables import whole_terms
-from torchbm.sites.one_hot import OneHot
+from torchbm.nn import IsingModule
 
 BySites = dict[tuple[int, ...], np.ndarray]
+_MOST_ENUMERATED = 2**24  # states times terms
 
 
 @functools.cache
@@ -39,11 +43,11 @@ class TableSample(Sample):
     Any `costs` [spins, rows] are those of making each spin the one that is up.
     """
 
+    most_terms = 5000
+
     def __init__(self, data: Observations, costs: np.ndarray | None = None) -> None:
-        assert data.one_hot
-        self.one_hot: OneHot = data.one_hot
+        self.one_hot = data.encoding
         self.first = starts(self.one_hot.states - 1)
-        self.site_of = np.repeat(np.arange(data.n_sites), self.one_hot.states - 1)
         self.bases = [torch.from_numpy(contrasts(q)).float() for q in self.one_hot.states.tolist()]
         self.values = self.one_hot.decode(data.spins.cpu()).T.contiguous()
         super().__init__(data, costs)
@@ -54,44 +58,63 @@ class TableSample(Sample):
         return torch.cat([*rows, torch.ones(1, len(spins), dtype=torch.float32)])
 
     def terms_of(self, sets: Sets) -> Sets:
-        """The terms of the tables on these sets of sites, one table after another."""
         own = [range(*ends) for ends in itertools.pairwise(self.first.tolist())]
         return [term for sites in sets for term in itertools.product(*(own[at] for at in sites))]
 
-    def blocks_of(self, terms: Sets) -> dict[tuple[int, ...], slice]:
-        """Where each table stands among such terms."""
-        site_of, blocks, at = self.site_of.tolist(), {}, 0
+    def blocks_of(self, terms: Sets) -> Blocks:
+        site_of, widths, at = self.site_of.tolist(), {}, 0
         while at < len(terms):
             sites = tuple(site_of[column] for column in terms[at])
-            blocks[sites] = slice(at, at := at + self.basis(sites).shape[1])
-        return blocks
+            widths[sites] = self.basis(sites).shape[1]
+            at += widths[sites]
+        return Blocks(widths)
+
+    def can_enumerate(self, n_terms: int, patient: bool = False) -> bool:
+        return self.one_hot.log_states <= math.log(_MOST_ENUMERATED / (n_terms + self.data.n_spins))
+
+    def objective_type(self, exact: bool) -> Callable[[Sets, Any], Objective]:
+        return TableLikelihood if exact else TablePseudoLikelihood
 
     def basis(self, sites: tuple[int, ...]) -> np.ndarray:
         return contrasts(*self.one_hot.states[list(sites)].tolist())
 
     def tables(self, terms: Sets, couplings: Tensor) -> BySites:
         """The tables of energies."""
+        blocks, values = self.blocks_of(terms), couplings.numpy()
         return {
-            sites: self._shaped(sites, -self.basis(sites) @ couplings.numpy()[own])
-            for sites, own in self.blocks_of(terms).items()
+            sites: self._shaped(sites, -self.basis(sites) @ values[blocks.span(at)])
+            for at, sites in enumerate(blocks.sets)
         }
 
     def error_tables(self, fit: Fit) -> BySites:
         """The standard error of each of their entries."""
         if not (blocks := self.blocks_of(fit.sets)):
             return {}
-        errors = fit.errors_of(
-            [(own, torch.from_numpy(self.basis(at))) for at, own in blocks.items()]
-        )
-        parts = errors.split([len(self.basis(sites)) for sites in blocks])
-        return {at: self._shaped(at, own.numpy()) for at, own in zip(blocks, parts, strict=True)}
+        bases = [torch.from_numpy(self.basis(sites)) for sites in blocks.sets]
+        errors = fit.errors_of([(blocks.span(at), own) for at, own in enumerate(bases)])
+        parts = zip(blocks.sets, errors.split([*map(len, bases)]), strict=True)
+        return {sites: self._shaped(sites, own.numpy()) for sites, own in parts}
 
     def hamiltonian(self, sets: Sets, couplings: Tensor) -> Hamiltonian:
         terms = whole_terms(self.tables(sets, couplings), self.one_hot)
         return Hamiltonian.from_arrays(terms, one_hot=self.one_hot)
 
+    def candidates(self, terms: Sets) -> Hamiltonian:
+        whole = whole_terms(self.tables(terms, torch.zeros(len(terms))), self.one_hot)
+        return Hamiltonian.from_arrays([(spins, 1.0) for spins, _ in whole], one_hot=self.one_hot)
+
+    def assign(self, module: IsingModule, terms: Sets, couplings: Tensor) -> None:
+        module.set_tables(self.tables(terms, couplings), {})
+
+    def assign_fit(self, module: IsingModule, fit: Fit, pruned: Mapping[Any, float]) -> None:
+        module.set_tables(self.tables(fit.sets, fit.couplings), self.error_tables(fit))
+
     def _shaped(self, sites: tuple[int, ...], entries: np.ndarray) -> np.ndarray:
         return entries.reshape(self.one_hot.states[list(sites)])
+
+
+def sample_of(data: Observations, costs: np.ndarray | None = None) -> Sample:
+    return (TableSample if data.one_hot else Sample)(data, costs)
 
 
 class TablePseudoLikelihood(Objective):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,58 +15,61 @@ from torchbm.base.arguments import Clamp
 from torchbm.base.arrays import starts
 from torchbm.models.labels import sites_of
 from torchbm.models.terms import Terms
-from torchbm.sites.one_hot import OneHot
+from torchbm.sites.base import Sites
 
 
 class Constraints:
-    """The constraints on sites with these `labels`, which are plain spins or `one_hot` groups.
+    """The constraints on sites of this `encoding`.
 
-    `clamp` maps sites to a value, or to one for each chain: +1 or -1, or a q-state site's number.
+    `clamp` maps sites to a value, or to one for each chain: +1 or -1, or a state's code or name.
     `magnetization` is one number, or one for each of the `sublattices` [sites]; for q-state sites,
     one for each value on each sublattice. Clamped sites count towards it.
     `free` [n_spins] masks the spins that are not clamped, and `free_sites` lists their sites. Each
-    of `groups` lists free sites, of which `counts` have each value; a spin's are up, then down.
+    of `groups` lists free sites, of which `counts` have each code.
     """
 
     def __init__(
         self,
-        labels: Sequence[Hashable],
+        encoding: Sites,
         clamp: Clamp = None,
         magnetization: float | Sequence[float] | None = None,
         sublattices: Tensor | None = None,
-        one_hot: OneHot | None = None,
     ) -> None:
-        self.clamp, self.one_hot = _checked_clamp(clamp or {}, labels, one_hot), one_hot
+        self.encoding, codes, n_sites = (
+            encoding,
+            _checked_clamp(clamp or {}, encoding),
+            encoding.n_sites,
+        )
+        self.clamp = {site: encoding.values(code) for site, code in codes.items()}
         self.differs_by_chain = any(value.ndim for value in self.clamp.values())
         sites = np.array(list(self.clamp), np.int64)
-        self.free_sites = np.delete(np.arange(len(labels)), sites)
-        self.clamped = one_hot.spins_of(sites) if one_hot else sites
-        self.free = np.ones(one_hot.n_spins if one_hot else len(labels), bool)
+        self.free_sites = np.delete(np.arange(n_sites), sites)
+        self.clamped = encoding.spins_of(sites)
+        self.free = np.ones(encoding.n_spins, bool)
         self.free[self.clamped] = False
         # The value that all chains hold at each spin, or 0.
         self.shared = np.zeros(len(self.free), np.int8)
         if self.clamp:
-            self._values = torch.stack(torch.broadcast_tensors(*self.clamp.values()), dim=-1)
-            alike = np.array([not value.ndim for value in self.clamp.values()])
-            if one_hot:
-                own = OneHot(one_hot.states[sites])
-                self._values, alike = own.spins_at(self._values), alike[own.site_of]
+            held = torch.stack(torch.broadcast_tensors(*codes.values()), dim=-1)
+            place = np.repeat(np.arange(len(sites)), np.diff(encoding.start)[sites])
+            is_up = held[..., place] == torch.from_numpy(encoding.value_of[self.clamped])
+            self._values = 2 * is_up.to(torch.int8) - 1
+            alike = np.array([not value.ndim for value in self.clamp.values()])[place]
             self.shared[self.clamped] = self._values.view(-1, len(alike))[0].numpy() * alike
         self.groups: list[np.ndarray] = []
         self.counts: list[np.ndarray] = []
         self.magnetization: list[float] | None = None
         if magnetization is not None:
-            marks = np.zeros(len(labels)) if sublattices is None else np.asarray(sublattices)
-            if marks.shape != (len(labels),):
+            marks = np.zeros(n_sites) if sublattices is None else np.asarray(sublattices)
+            if marks.shape != (n_sites,):
                 raise ValueError(
-                    f"the model's sublattices must have shape [{len(labels)}], "
-                    f"not {list(marks.shape)}"
+                    f"the model's sublattices must have shape [{n_sites}], not {list(marks.shape)}"
                 )
             self.magnetization = self._fix_composition(magnetization, marks)
 
     @classmethod
     def of(cls, model: Any, clamp: Clamp = None) -> Constraints:
-        return cls(model.labels, clamp, one_hot=model.one_hot)
+        return cls(model.encoding, clamp)
 
     def _fix_composition(self, magnetization: Any, marks: np.ndarray) -> list[float]:
         """Add a group for each sublattice, and give the exact magnetisations."""
@@ -78,7 +81,7 @@ class Constraints:
         needed = sum(map(len, tables))
         given = list(magnetization) if np.ndim(magnetization) else [magnetization] * needed
         if len(given) != needed:
-            each = "value on each sublattice" if self.one_hot else "sublattice"
+            each = "sublattice" if needed == len(tables) else "value on each sublattice"
             raise ValueError(f"magnetization must be one value, or {needed}: one for each {each}")
         exact: list[float] = []
         for sites, table in zip(members, tables, strict=True):
@@ -88,31 +91,24 @@ class Constraints:
                 n_up = _spins_up(given[len(exact)], len(sites), least, least + len(free))
                 counts.append(n_up - least)
                 exact.append(2 * n_up / len(sites) - 1)
-            if self.one_hot and sum(counts) != len(free):
+            if len(table) < self.encoding.states[sites[0]]:  # the rest are spins that are down
+                counts.insert(0, len(free) - counts[0])
+            if sum(counts) != len(free):
                 raise ValueError(
                     "the shares of a sublattice's values must add up to 1; the magnetization of "
                     "a value is twice its share, less 1"
                 )
             self.groups.append(free)
-            self.counts.append(
-                np.array(counts if self.one_hot else [*counts, len(free) - counts[0]])
-            )
+            self.counts.append(np.array(counts))
         return exact
 
     def _spins_by_value(self, sites: np.ndarray) -> np.ndarray:
         """The spins [values, sites] of one sublattice; plain spins are one row."""
-        if self.one_hot is None:
-            return sites[None]
-        if np.ptp(states := self.one_hot.states[sites]):
+        if np.ptp(self.encoding.states[sites]):
             raise ValueError(
                 "sites that trade values must have equally many; set the model's sublattices"
             )
-        return self.one_hot.start[sites] + np.arange(states[0])[:, None]
-
-    @property
-    def flips(self) -> int:
-        """How many spins flip when one site changes."""
-        return 2 if self.one_hot else 1
+        return self.encoding.spins_of(sites).reshape(len(sites), -1).T
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -133,7 +129,7 @@ class Constraints:
     @property
     def allow_reversal(self) -> bool:
         """Whether a state stays allowed when every spin is flipped."""
-        return not (self.clamp or self.one_hot) and all(up == down for up, down in self.counts)
+        return not self.clamp and self.encoding.flips == 1 and all(a == b for a, b in self.counts)
 
     @property
     def magnetization_range(self) -> float:
@@ -162,51 +158,40 @@ class Constraints:
     def arrange(self, spins: Tensor, keys: Tensor) -> None:
         """Give each group of `spins` [chains, n_spins] its values, in the order of `keys`."""
         sizes = np.array([len(own) for own in self.groups])
-        ranked = np.concatenate([np.repeat(np.arange(len(own)), own) for own in self.counts])
+        # The last code comes first, so that the spins with the lowest keys are up.
+        ranked = np.concatenate([np.repeat(np.arange(len(own)), own)[::-1] for own in self.counts])
         arrays = np.concatenate(self.groups), np.repeat(np.arange(len(sizes)), sizes), ranked
         sites, group, values = (torch.from_numpy(array).to(spins.device) for array in arrays)
         by_key = keys.index_select(1, sites).argsort(dim=1, stable=True)
         by_group = by_key.gather(1, group.take(by_key).argsort(dim=1, stable=True))
-        found = self._values_of(spins).scatter_(1, sites.take(by_group), values.expand_as(by_group))
-        spins.copy_(self.one_hot.spins_at(found) if self.one_hot else 1 - 2 * found)
+        found = self.encoding.decode(spins).scatter_(
+            1, sites.take(by_group), values.expand_as(by_group)
+        )
+        spins.copy_(self.encoding.spins_at(found))
 
     def check_groups(self, spins: Tensor) -> None:
         """Raise an error unless each group of `spins` [chains, n_spins] has its composition."""
-        values = self._values_of(spins).cpu().numpy()
+        values = self.encoding.decode(spins).cpu().numpy()
         for sites, counts in zip(self.groups, self.counts, strict=True):
-            for value, count in enumerate(counts):
+            for value, count in reversed(list(enumerate(counts))):
                 if (wrong := (found := (values[:, sites] == value).sum(1)) != count).any():
-                    what = f"sites have the value {value}" if self.one_hot else "spins are up"
+                    is_spin = self.encoding.value_word == "spin"
+                    what = "spins are up" if is_spin else f"sites have the value {value}"
                     raise ValueError(
                         f"the start has another magnetization: {found[wrong][0]} of {len(sites)} "
                         f"free {what}, not {count}; give spins of that composition, or "
                         "start='random'"
                     )
 
-    def _values_of(self, spins: Tensor) -> Tensor:
-        return self.one_hot.decode(spins) if self.one_hot else (spins < 0).long()
 
-
-def _checked_clamp(
-    clamp: Mapping[Any, Any], labels: Sequence[Hashable], one_hot: OneHot | None
-) -> dict[int, Tensor]:
-    """By position, each as a whole number with no axis, or with one for the chains."""
+def _checked_clamp(clamp: Mapping[Any, Any], encoding: Sites) -> dict[int, Tensor]:
+    """The codes by position, each with no axis, or with one for the chains."""
     if not isinstance(clamp, Mapping):
         raise TypeError("clamp must map sites to values, as in {0: 1, 3: -1}")
     checked: dict[int, Tensor] = {}
-    sites = sites_of(clamp, labels, "clamp") if clamp else []
+    sites = sites_of(clamp, encoding.labels, "clamp") if clamp else []
     for site, value in zip(sites, clamp.values(), strict=True):
-        if one_hot is None:
-            values = checks.ising_spins(checks.as_tensor(value)[..., None], 1)[..., 0].char()
-        else:
-            given, last = (
-                checks.as_tensor(one_hot.value_named(site, value)),
-                one_hot.states[site] - 1,
-            )
-            if ((values := given.long().clamp(0, last)) != given).any():
-                raise ValueError(
-                    f"clamp takes a value from 0 to {last} for site {site}, not {value}"
-                )
+        values = encoding.code_of(site, value)
         if values.ndim > 1:
             raise ValueError(f"clamp takes one value for site {site}, or one for each chain")
         checked[site] = values.cpu()

@@ -18,19 +18,20 @@ from torchbm.base.stream import Stream
 from torchbm.engine.contract import Engine, Monitor, Trace
 from torchbm.engine.dense import Dense, gibbs_moves
 from torchbm.models.disorder import Disorder
-from torchbm.models.labels import require_plain_spins
 from torchbm.samplers.core.base import Measured, Sampler, State, ordered_sign
 from torchbm.samplers.core.constraints import Constraints
 from torchbm.samplers.core.kinds import subject_of
 from torchbm.samplers.core.order import Order
 from torchbm.samplers.core.recipe import Recipe, Target, measuring_cost, modelled_cost
+from torchbm.samplers.core.released import ReleasedMembers
 from torchbm.samplers.core.subject import IsingModel, Setup, terms_of
+from torchbm.sites.owner import require_plain_spins
 
 
-class IsingSampler(Sampler):
+class IsingSampler(Sampler, ReleasedMembers):
     """Samples a Hamiltonian at `beta`, or a module with its weights as they are at each step.
 
-    `clamp` maps sites to the values they keep: +1 or -1, or a q-state site's number, or one of
+    `clamp` maps sites to the values they keep: +1 or -1, or a state's code or name, or one of
     those for each chain. Its whole numbers are positions, and other keys are labels;
     `model.site(label)` takes any label.
     A fixed `magnetization` needs a sampler that `conserves` it.
@@ -91,9 +92,7 @@ class IsingSampler(Sampler):
 
     def _constrain(self, clamp: Clamp, magnetization: Any) -> None:
         sublattices = getattr(terms_of(self.model), "sublattices", None)
-        self.constraints = Constraints(
-            self.model.labels, clamp, magnetization, sublattices, self.subject.one_hot
-        )
+        self.constraints = Constraints(self.model.encoding, clamp, magnetization, sublattices)
         self.clamp, self.reaches_every_state = self.constraints.clamp, not self.constraints.groups
 
     def _build(self) -> None:
@@ -107,8 +106,8 @@ class IsingSampler(Sampler):
 
     def dense_moves(self) -> list[Dense]:
         """The moves of one sweep on a dense machine, if the algorithm has a `layer_order`."""
-        layers, constraints = self.subject.layers or (), self.constraints
-        return gibbs_moves(layers, self.layer_order, constraints.clamped, constraints.one_hot)
+        layers, clamped = self.subject.layers or (), self.constraints.clamped
+        return gibbs_moves(layers, self.layer_order, clamped, self.model.one_hot)
 
     @property
     def rungs(self) -> Sequence[float]:
@@ -126,7 +125,7 @@ class IsingSampler(Sampler):
     @property
     def typical_field(self) -> float:
         """The scale of half the energy that a change of one site costs."""
-        return self.constraints.flips * self.energy_function.typical_field
+        return self.model.encoding.flips * self.energy_function.typical_field
 
     @property
     def setting(self) -> dict[str, Any]:
@@ -236,6 +235,7 @@ class IsingSampler(Sampler):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        vars(self).pop("composition", None)  # it follows from the constraints
         self.engine_type = state.get("_engine_type") or self.engine_type  # the first release's
         self.subject = subject_of(self.model, self.beta, bool(self.layer_order))
         self._constrain(self.clamp, self.options.get("magnetization"))
@@ -249,11 +249,7 @@ class IsingSampler(Sampler):
         visible = units.narrow(1, 0, self.n_spins)
         if isinstance(start, str):
             sign = ordered_sign(stream, start).to(self.device).unsqueeze(1)
-            ordered = sign
-            if one_hot := self.subject.one_hot:  # every site has its first value, or its last
-                last = torch.from_numpy(one_hot.states - 1).to(self.device)
-                ordered = one_hot.spins_at((sign < 0) * last) * sign.abs()
-            visible.mul_(sign == 0).add_(ordered)
+            visible.mul_(sign == 0).add_(self.model.encoding.ordered(sign))
         else:
             self._start_from(visible, self.model.checked_spins(start))
         self.constraints.apply_clamp(units, stream.chains)

@@ -126,7 +126,7 @@ class MachineSubject(ModuleSubject):
         energy = self.model.free_energy(spins) if self._has_free_energy else trace.energy
         energy = energy.to(spins.device, torch.float64)
         lowest = lowest_of(energy, spins, below)
-        total = self.one_hot.order(spins) * self.one_hot.n_sites if self.one_hot else spins.sum(2)
+        total = self.model.encoding.total(spins)
         return Trace(energy, total.double(), spins, *lowest, trace.linear)
 
     def _conditional_engine(self) -> Engine:

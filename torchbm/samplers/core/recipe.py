@@ -24,6 +24,7 @@ from torchbm.engine.moves import (
     local_move,
     sums_of,
 )
+from torchbm.models.tables import on_sites
 from torchbm.models.terms import Terms
 from torchbm.sites.one_hot import OneHot
 
@@ -123,7 +124,7 @@ def local_recipe(target: Target, metropolis: bool) -> Recipe:
             moves.append(Kawasaki(rows.n_sites, rows.sites, groups, rows.fields))
         else:
             free = np.pad(free, (0, terms.n_spins - one_hot.n_spins))
-            classes = colour_classes(one_hot.on_sites(terms), free)
+            classes = colour_classes(on_sites(terms, one_hot), free)
             moves.append(categorical_move(terms, one_hot, classes))
     if plain.any() or not moves:
         moves.append(local_move(terms, colour_classes(terms, plain), metropolis))

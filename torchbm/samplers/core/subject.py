@@ -57,7 +57,7 @@ class Subject:
     def __init__(self, model: Any, beta: Any) -> None:
         self.model, self.beta = model, checks.inverse_temperature(beta)
         self.one_hot: OneHot | None = model.one_hot
-        self.n_spins = self.n_units = self.one_hot.n_spins if self.one_hot else len(model.labels)
+        self.n_spins = self.n_units = model.encoding.n_spins
         self.device: torch.device | None = None  # where the model lives, if anywhere
         self.latent_shapes: dict[str, tuple[int, ...]] = {}  # of a chain's other units
 
@@ -90,6 +90,11 @@ class Subject:
     def refresh(self, chains: Tensor) -> None:
         """Bring `engine` and `energy_function` up to date, before these numbered `chains` run."""
 
+    def target(self, betas: Sequence[float]) -> Target:
+        """What a recipe is written for, with a column of couplings for each of `betas`."""
+        kind = self.layers, self.changes, self.one_hot
+        return Target(self.energy_function.terms, self._scaled(betas).cpu(), self._free(), *kind)
+
     def engine_at(self, betas: Sequence[float], swaps: bool = False) -> Engine:
         """Another engine, with a column of couplings for each of `betas`."""
         return self._engine(betas, swaps)[0]
@@ -108,11 +113,11 @@ class Subject:
 
         For q-state sites, its `total_spin` is their number times Potts's order parameter.
         """
-        if self.one_hot is None:
+        if not self._shares:
             return trace
         linear, shares = trace.linear.tensor_split([-len(self._shares)], dim=2)
-        order = (shares + shares.new_tensor(self.one_hot.order_offsets)).amax(2)
-        return replace(trace, total_spin=order * self.one_hot.n_sites, linear=linear)
+        order = (shares + shares.new_tensor(self.model.encoding.order_offsets)).amax(2)
+        return replace(trace, total_spin=order * self.model.n_sites, linear=linear)
 
     @cached_property
     def _shares(self) -> tuple[EnergyFunction, ...]:
@@ -137,10 +142,8 @@ class Subject:
 
     def _engine(self, betas: Sequence[float], swaps: bool) -> tuple[Engine, Callable[[], Any]]:
         """A loaded engine, and a function that gives its tables for the present couplings."""
-        setup, scaled = self.setup, self._scaled(betas).cpu()
-        kind = self.layers, self.changes, self.one_hot
-        target = Target(self.energy_function.terms, scaled, self._free(), *kind)
-        recipe = setup.recipe(target)
+        setup = self.setup
+        recipe = setup.recipe(self.target(betas))
         moves = [*recipe.moves, *[Swap(np.array(betas))] * swaps]
         engine = setup.engine_type(moves, self.n_units, setup.device)
 

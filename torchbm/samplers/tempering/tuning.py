@@ -95,7 +95,7 @@ class Tuner:
 def first_ladder(sampler: IsingSampler, hottest: float, rungs: int) -> list[float]:
     """Geometric betas, down to `hottest` over the typical field or over the highest barrier."""
     energy, beta = sampler.energy_function, sampler.beta
-    barrier = max(sampler.typical_field, sampler.constraints.flips * energy.largest_coupling / 2)
+    barrier = max(sampler.typical_field, sampler.model.encoding.flips * energy.largest_coupling / 2)
     end = min(beta / 2, hottest / (barrier or 1))
     return np.geomspace(beta, end, max(rungs, min(40, round(math.log(beta / end))))).tolist()
 

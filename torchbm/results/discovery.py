@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchbm.base.figures import new_figure
 from torchbm.base.formatting import table
-from torchbm.learning.discovery.objectives import Sets
+from torchbm.base.verdict import Verdict
+from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import IsingModule
 from torchbm.results.plots import draw_terms
 from torchbm.statistics.estimates import Estimate
@@ -19,18 +21,22 @@ if TYPE_CHECKING:
 _SHOWN = 20  # terms of each order
 
 
-class Discovery(IsingModule):
+class Discovery(IsingModule, Verdict):
     """An `IsingModule` of the terms that were found. It prints as a table.
 
     `detectable` gives, for each order, the smallest coupling that a typical set needed to be
-    found nine times in ten. `doubtful` lists the terms that others could stand in for. `problems`
-    are the warnings that were given, and `notes` say what else bears on the result.
+    found nine times in ten. `doubtful` lists the terms that others could stand in for. Unless
+    it has `converged`, `problems` are the warnings that were given;
+    `notes` say what else bears on the result.
     """
 
-    detectable: dict[int, float]
-    doubtful: Sets
     problems: list[str]
-    notes: list[str]
+
+    def __init__(self, hamiltonian: Hamiltonian, **options: Any) -> None:
+        super().__init__(hamiltonian, **options)
+        self.detectable: dict[int, float] = {}
+        self.doubtful: Sequence[tuple[int, ...]] = []
+        self.problems, self.notes = [], list[str]()
 
     def terms(self) -> list[tuple[tuple[int, ...], float, float]]:
         """Each term's sites, coupling and error.

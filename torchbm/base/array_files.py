@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from torchbm.base.contents import MAX_FILE_BYTES
-from torchbm.io.source import Source
-from torchbm.io.text import quoted
+from torchbm.base.formatting import quoted
 
 _OTHER_ARCHIVES = {
     "manifest.json": "a file of tb.save; open it with tb.load",
@@ -23,9 +22,13 @@ _OTHER_ARCHIVES = {
 }
 
 
-def arrays_in(source: Source) -> dict[str, Any]:
+def is_array_file(data: bytes) -> bool:
+    """NumPy's or MATLAB's. Other zip archives count, so that they get one message."""
+    return data.startswith((b"\x93NUMPY", b"PK\x03\x04", b"MATLAB ", b"\x89HDF"))
+
+
+def arrays_in(data: bytes) -> dict[str, Any]:
     """By name: NumPy arrays, or SciPy's sparse ones."""
-    data = source.data
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of old headers, and of repeated names
@@ -38,13 +41,13 @@ def arrays_in(source: Source) -> dict[str, Any]:
         raise ValueError(f"the arrays are damaged or cut short ({error!r})") from None
 
 
-def only_array(source: Source, what: str) -> np.ndarray:
-    arrays = arrays_in(source)
-    if source.options.entry is not None:
-        return dense(named(arrays, source.options.entry))
+def only_array(data: bytes, entry: Any, what: str) -> Any:
+    arrays = arrays_in(data)
+    if entry is not None:
+        return named(arrays, entry)
     if len(arrays) != 1:
         raise ValueError(f"expected one array of {what}, not {listed(arrays)}; save it by itself")
-    return dense(next(iter(arrays.values())))
+    return next(iter(arrays.values()))
 
 
 def named(arrays: dict[str, Any], name: Any) -> Any:
