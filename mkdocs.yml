@@ -50,6 +50,7 @@ nav:
       - potts.md
       - alloys.md
       - vectors.md
+      - data.md
       - learning.md
       - discovery.md
       - lightning.md
