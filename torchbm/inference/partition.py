@@ -10,6 +10,7 @@ from torchbm.base import checks
 from torchbm.base.arguments import Data, Device
 from torchbm.data.observations import Observations
 from torchbm.data.table import observations
+from torchbm.engine.elimination import MAX_ELIMINATED, MAX_WIDTH, Elimination
 from torchbm.inference.ais import AnnealedSampling
 from torchbm.inference.effective import (
     effective_hamiltonian,
@@ -19,7 +20,6 @@ from torchbm.inference.effective import (
     without_zeros,
 )
 from torchbm.inference.enumeration import all_energies, all_free_energies, summed_layers
-from torchbm.mapping.elimination import MAX_ELIMINATED, MAX_WIDTH, Elimination
 from torchbm.mapping.scales import EPSILON
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import DBM, RBM, IsingModule, Machine

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchbm.base.arrays import starts
+from torchbm.engine.elimination import MAX_ELIMINATED, Elimination, Step
 from torchbm.engine.host_moves import Lookup
-from torchbm.mapping.elimination import MAX_ELIMINATED, Elimination, Step
 from torchbm.models.terms import Terms
 from torchbm.samplers.core.ising import IsingSampler
 from torchbm.samplers.core.recipe import Recipe, Target

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbm.base.compiling import working_time
-from torchbm.mapping.elimination import Elimination
+from torchbm.engine.elimination import Elimination
 from torchbm.mapping.scales import clipped, rounding_of, split_exactly
 from torchbm.models.hamiltonian import Hamiltonian, energy_of
 from torchbm.samplers.core.constraints import Constraints
