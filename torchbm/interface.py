@@ -2,6 +2,7 @@
 
 from torchbm import models, samplers
 from torchbm import statistics as analysis
+from torchbm.inference.boltzmann import Boltzmann
 from torchbm.inference.contacts import pair_strengths
 from torchbm.inference.effective import effective_hamiltonian
 from torchbm.inference.likelihood import log_likelihood
@@ -37,6 +38,7 @@ from torchbm.statistics.estimates import Estimate
 __all__ = [
     "DBM",
     "RBM",
+    "Boltzmann",
     "ConvergenceWarning",
     "Curve",
     "Disorder",

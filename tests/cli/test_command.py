@@ -135,8 +135,16 @@ def test_bad_input_is_one_line(words, cause, run):
 
 def test_the_examples_in_the_help_parse(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name in ("instance.txt", "digits.npy", "samples.csv", "machine.tbm", "family.fasta"):
+    for name in [
+        "instance.txt",
+        "digits.npy",
+        "samples.csv",
+        "machine.tbm",
+        "family.fasta",
+        "model.uai",
+    ]:
         Path(name).touch()
+    Path("model.uai.evid").touch()
     for name, (_, examples) in parser.COMMANDS.items():
         for example in examples:
             words = [*shlex.split(example)[1:], *["--overwrite"] * (" -o " in example)]

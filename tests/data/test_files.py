@@ -115,7 +115,7 @@ ALIGNMENTS = {
     "HH-suite": "#A3M#\n>ss_pred\nCCHH\n>ss_conf\n9876\n>a\nMKVL\n>b\nMRwwVI\n>c\nLK-L\n",
     "ColabFold": "#4\t1\n>101\nMKVL\n>b\nMRwVI\n\0>101\nLK-L\n\0",
     "plmc": ">a/3-8\nmkMKVLw\n>b\n.rMRVI-\n>c\nlkLK-Lf\n",
-    "Pfam": "# STOCKHOLM 1.0\n#=GF ID x\na MK.\nb MRw\nc LK.\n#=GC RF xx.\n\na VL\nb VI\nc -L\n//\n",
+    "Pfam": "# STOCKHOLM 1.0\n#=GF ID\na MK.\nb MRw\nc LK.\n#=GC RF xx.\n\na VL\nb VI\nc -L\n//\n",
     "Clustal": "CLUSTAL W (1.83)\n\na   MKVL 4\nb   MRVI 4\nc   LK-L 3\n    :: :\n",
     "bare": "MKVL\nMRVI\nLK-L\n",
     "a column": "sequence\nMKVL\nMRVI\nLK-L\n",

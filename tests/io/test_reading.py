@@ -160,7 +160,7 @@ def test_uai_tables_have_the_last_variable_fastest(read):
         ("p qubo 0 3 1 2\n0 0 2\n0 1 -3\n", "promises 3"),
         ("# vartype=INTEGER\n0 1 1\n", "line 1.*vartype"),
         ("# vartype=BINARY\n" + " ".join(map(str, range(40))) + " 1\n", "2\\^40"),
-        (UAI.replace("0.5", "0"), "line 9.*positive"),
+        (UAI.replace("0.5", "-0.5"), "line 9.*positive"),
         (UAI.replace("2 2 2 2", "2 3 2 2"), "line 8.*3 entries"),
         (UAI[:-4], "line 13.*truncated"),
         (UAI + "1\n", "line 14.*follows"),

@@ -65,7 +65,7 @@ def test_labels_arithmetic_and_plain_spins():
         (lambda h: h.from_tables({(0, 1): np.eye(3)}, [3, 2]), r"on \(0, 1\).*shape \[3, 2\]"),
         (lambda h: h.from_tables({(0, 0): np.eye(3)}, 3), "twice"),
         (lambda h: h.from_tables({(2,): [0, 1]}, [2, 2]), "site in the tables"),
-        (lambda h: h.from_tables({(0,): [0, np.inf]}, 2), "infinite"),
+        (lambda h: h.from_tables({(0,): [0, -np.inf]}, 2), "inf"),
         (lambda h: h.from_tables({}, [3, 5000]), "number of states"),
         (lambda h: tb.models.potts(1500, 30), "terms of spins, past the limit"),
         (lambda h: h.from_tables([WIDE], 2), "terms of spins, past"),
@@ -117,7 +117,7 @@ def test_a_uai_file_of_any_cardinality(tmp_path):
     lines = ["MARKOV", "5", "3 2 4 1 3", str(len(scopes)), *scopes, *tables]
     (path := tmp_path / "model.uai").write_text("\n".join(lines))
     np.testing.assert_allclose(tb.read(path).energy(MIXED.values), MIXED.energies(), atol=1e-12)
-    for last, message in ("3 1 0 1", "line 6: a table entry is 0"), ("2 1 1", "has 3 entries"):
+    for last, message in ("3 1 -1 1", "line 6: a table entry is -1"), ("2 1 1", "has 3 entries"):
         path.write_text(f"MARKOV\n1\n3\n1\n1 0\n{last}")
         with pytest.raises(ValueError, match=message):
             tb.read(path)

@@ -103,7 +103,7 @@ def test_tuning_makes_the_swap_rates_even():
         (lambda: tb.thermodynamics(labs(5), [1], "metropolis"), "multicanonical"),
         (lambda: tb.minimize(labs(5), seconds=-1), "above 0 seconds"),
         (lambda: tb.minimize(labs(5), target=math.nan), "finite"),
-        (lambda: tb.minimize(tb.RBM(2, 2)), "Hamiltonian"),
+        (lambda: tb.minimize({(0, 1): 1.0}), "Hamiltonian"),
         (lambda: tb.sample(models.square(40), 0.4, "exact"), "treewidth is too large.*'auto'"),
         (lambda: tb.quadratize(labs(5), 0), "leave it out"),
         (lambda: models.xorsat(10, 3, 2), "multiple of the order"),

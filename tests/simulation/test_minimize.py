@@ -38,7 +38,7 @@ def test_the_search_for_a_proof_leaves_time_to_anneal(monkeypatch):
     for module in (
         "simulation.minimizing",
         "simulation.search",
-        "mapping.elimination",
+        "engine.ordering",
         "simulation.annealing",
     ):
         monkeypatch.setattr(f"torchbm.{module}.working_time", lambda: next(ticks) / 1000)

@@ -82,6 +82,12 @@ MODELS = {
 }
 BACKENDS = ("auto", "numba", "torch", "triton")
 TRAINING_METHODS = ("auto", "exact", "persistent", "contrastive")
+# What `torchbm infer` answers, by each of its names. UAI's MAP and MPE both mean the mode here.
+TASKS = {
+    **dict.fromkeys(("log-partition", "pr"), "log_partition"),
+    **dict.fromkeys(("marginals", "mar"), "marginals"),
+    **dict.fromkeys(("mode", "map", "mpe"), "mode"),
+}
 AIMS = ("terms", "prediction")  # of a discovery
 VARIABLES, PAIRS = ("auto", "spin", "binary"), ("auto", "once", "twice")
 WRITTEN_FORMS = ("terms", "csv", "json", "coo")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchbm.base.plain_checks import (  # noqa: F401 (so that callers need only this module)
     MAX_BYTES,
+    GradientWarning,
     Interruption,
     ReadWarning,
     caught,
@@ -125,14 +126,17 @@ def usable_device(device: str | torch.device | None) -> torch.device:
     return torch.empty(0, device=chosen).device
 
 
+def on_host() -> AbstractContextManager[Any]:
+    """Within it the CPU is the default device, whatever the user has set."""
+    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+
+
 def host_tensors(function: Function) -> Function:
-    """Run `function` with the CPU as the default device, whatever the user has set."""
+    """Run `function` `on_host`."""
 
     @functools.wraps(function)
-    def on_host(*arguments: Any, **options: Any) -> Any:
-        if torch.get_default_device().type == "cpu":
-            return function(*arguments, **options)
-        with torch.device("cpu"):
+    def on_cpu(*arguments: Any, **options: Any) -> Any:
+        with on_host():
             return function(*arguments, **options)
 
-    return cast(Function, on_host)
+    return cast(Function, on_cpu)

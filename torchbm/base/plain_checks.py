@@ -12,11 +12,15 @@ from contextlib import contextmanager
 from typing import Any
 
 MAX_BYTES = 2**34
-_NOT_THE_USER = ("torchbm", "contextlib", "torch.utils._contextlib")
+_NOT_THE_USER = ("torchbm", "contextlib", "functools", "torch.utils._contextlib")
 
 
 class ReadWarning(UserWarning):
     """A file or data was read, but a part was left out or something was guessed."""
+
+
+class GradientWarning(UserWarning):
+    """A tensor's gradient ends in a call that gives plain numbers."""
 
 
 class Interruption(KeyboardInterrupt):
@@ -132,7 +136,9 @@ def detached(value: Any, name: str) -> Any:
         return value
     if value.requires_grad and torch.is_grad_enabled():
         warn(
-            f"the gradient of {name} is dropped here. Keep it with tb.exact_weights, "
-            "tb.IsingModule or torch.func.functional_call, or pass value.detach()"
+            f"the gradient of {name} is dropped here. Keep it with tb.Boltzmann, "
+            "tb.exact_weights, tb.IsingModule or torch.func.functional_call, or pass "
+            "value.detach()",
+            GradientWarning,
         )
     return value.detach()

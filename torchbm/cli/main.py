@@ -18,6 +18,7 @@ _MODULES = {
     **dict.fromkeys(("map", "verify", "export"), "mapping"),
     **dict.fromkeys(("scan", "thermodynamics", "minimize", "reproduce"), "studies"),
     "check": "checking",
+    "infer": "inference",
     "fit": "learning",
     "discover": "discovery",
 }

@@ -113,7 +113,7 @@ def _check_names(arguments: Namespace) -> None:
 
 def _check_paths(arguments: Namespace) -> None:
     given = vars(arguments)
-    for name in ("machine", "fields"):
+    for name in ("machine", "fields", "evidence"):
         if given.get(name) and not _is_file(given[name]):
             raise ValueError(f"--{name} needs a file, and {given[name]!r} is none")
     if given.get("resume") and not any(Path(arguments.resume).rglob("*.tbm")):

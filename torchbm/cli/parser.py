@@ -15,6 +15,7 @@ from torchbm.base.catalogue import (
     PAPER_RATIO,
     PAPER_TEMPERATURE,
     SAMPLERS,
+    TASKS,
     TRAINING_METHODS,
     VARIABLES,
     VIRTUAL_COUPLING,
@@ -54,6 +55,13 @@ COMMANDS = {
     "minimize": (
         "search for a ground state",
         ["torchbm minimize instance.txt --seconds 30 -o state.csv"],
+    ),
+    "infer": (
+        "log Z, marginals or the mode, given any evidence",
+        [
+            "torchbm infer model.uai --evidence model.uai.evid",
+            "torchbm infer model.uai --task marginals -o model.uai.MAR",
+        ],
     ),
     "export": (
         "write the exact pairwise model, for annealers and p-bit hardware",
@@ -135,6 +143,8 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         _add_mapping(parser, command)
     elif command == "minimize":
         _add_searching(parser)
+    elif command == "infer":
+        _add_inference(parser)
     elif command == "fit":
         _add_fitting(parser)
     elif command == "discover":
@@ -290,6 +300,16 @@ def _add_searching(parser: argparse.ArgumentParser) -> None:
     add("--backend", default="auto", help=", ".join(BACKENDS))
     add("--device", default="cpu", help="cpu or cuda")
     _add_output(add, "a CSV file for the state")
+
+
+def _add_inference(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the question").add_argument
+    add("--evidence", metavar="FILE", help="in UAI's form, or a CSV with empty cells where unknown")
+    wanted = "log-partition, marginals or mode; or UAI's PR, MAR, MAP (default: the first two)"
+    add("--task", type=str.lower, choices=[*TASKS], metavar="TASK", help=wanted)
+    add("--seconds", type=float, metavar="S", help="about how long each answer may take")
+    add("--seed", type=int, default=0)
+    _add_output(add, "write the answer here: as .csv, or else in UAI's form")
 
 
 def _add_samples(parser: argparse.ArgumentParser) -> None:

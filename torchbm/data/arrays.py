@@ -158,7 +158,7 @@ def one_hot_spins(values: Any, sites: OneHot, are_codes: bool = False) -> Tensor
     """Spins from codes or from one-hot rows, with zeros at a site that has NaN."""
     if math.prod(values.shape[1:]) == sites.n_sites:
         values = (
-            values if are_codes or not sites.alphabets else sites.codes_in(dense(values).flatten(1))
+            values if are_codes or not sites.alphabets else sites.codes(dense(values).flatten(1))
         )
         return _converted(values, sites.n_spins, lambda rows: sites.encode(rows, missing=True))
 

@@ -22,10 +22,11 @@ _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,][0-9]{3})+")
 _BITS = re.compile(r"[01]{2,}")
 
 
-def read_delimited(lines: Iterable[str]) -> Frame:
+def read_delimited(lines: Iterable[str], n_sites: int | None = None) -> Frame:
     """The columns under any titles, without one that numbers or names the rows.
 
     A column of numbers becomes numbers, unless they are strings of bits in the only one or two.
+    Empty columns are left out, unless they make up a model's `n_sites`.
     """
     lines, leading, count = iter(lines), list[tuple[int, str]](), 0
     while len(leading) < _LEADING_LINES and (block := next_lines(lines, _LEADING_LINES)):
@@ -45,7 +46,7 @@ def read_delimited(lines: Iterable[str]) -> Frame:
     elif header is None and len(columns) > 2 and _are_row_names(columns):
         checks.warn("the first column is taken for the rows' names")
         columns = columns[1:]
-    filled = [at for at, own in enumerate(columns) if any(own.texts)]
+    filled = [at for at, own in enumerate(columns) if any(own.texts) or len(columns) == n_sites]
     for at in sorted(set(range(len(header or ()))) - set(filled)):
         if header and header[at]:
             checks.warn(f"the column {quoted(header[at])} is empty, and left out")
@@ -139,6 +140,8 @@ def _is_header(cells: list[str], below: list[Cells], surely: bool = False) -> bo
     new = [bool(cell) and cell not in own.texts for cell, own in zip(cells, below, strict=True)]
     if any(words):
         return sum(new) > len(named) / 2
+    if any(not cell and any(own.texts) for cell, own in zip(cells[1:], below[1:], strict=True)):
+        return False  # a sample with a missing entry
     # Numbers for names: as pandas counts them, or whole ones that are never a column's value.
     numbers = [number_in(cell) for cell in named]
     values = {number_in(text) for own in below[not cells[0] :] for text in own.texts[:50]}

@@ -32,7 +32,8 @@ _IDX_TYPES = {8: ">u1", 9: ">i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 class FileOptions:
     """How to read a file, as the command's flags of these names say.
 
-    Columns with no names count from 1. `categorical` says that the sites have q states.
+    Columns with no names count from 1. `categorical` says that the sites have q states,
+    and `n_sites` how many a model has.
     """
 
     weights: Any = None
@@ -40,6 +41,7 @@ class FileOptions:
     entry: str | None = None
     threshold: float | None = None
     categorical: bool = False
+    n_sites: int | None = None
 
 
 def read_samples(path: Path, options: FileOptions) -> tuple[Any, Any]:
@@ -66,7 +68,7 @@ def read_samples(path: Path, options: FileOptions) -> tuple[Any, Any]:
         if head.lstrip().startswith(("[", "<")):
             raise ValueError("samples in lists of JSON, or in XML, are not read; save them as CSV")
         with text_lines(stream, start) as lines:
-            return _from_frame(read_delimited(lines), options)
+            return _from_frame(read_delimited(lines, options.n_sites), options)
 
 
 def _refuse(options: FileOptions, form: str, *names: str) -> None:

@@ -59,6 +59,7 @@ def observations(
     elif isinstance(data, str | os.PathLike):
         categorical = states is not None or isinstance(sites, OneHot)
         options = replace(file_options or FileOptions(), weights=weights, categorical=categorical)
+        options = replace(options, n_sites=sites.n_sites if sites and missing else None)
         rows = _from_file(Path(data), options, sites, states, naming or sites is None)
     else:
         rows = _checked(data, sites, states, units, weights, naming or sites is None)

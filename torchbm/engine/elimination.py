@@ -1,11 +1,9 @@
-"""Variable elimination: log Z, exact samples and ground states for a small treewidth."""
+"""Variable elimination: the tables of exact samples, and ground states, for a small treewidth."""
 
 from __future__ import annotations
 
-import heapq
 import math
-import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbm.base.compiling import working_time
+from torchbm.engine.ordering import MAX_ELIMINATED, find_order
 from torchbm.mapping.scales import EPSILON, split_exactly
 from torchbm.models.tables import gathered, site_sets
 from torchbm.models.terms import Terms
@@ -22,8 +20,6 @@ from torchbm.sites.base import Sites
 from torchbm.sites.spins import Spins
 
 MAX_WIDTH = 26  # spins in the largest table, which then takes 512 MiB
-MAX_ELIMINATED = 20_000
-_CHEAP_WORK = 2.0**22
 _ROUNDED = 1e7  # a sum of |couplings| past which rounding could shift a log weight by 1e-8
 
 
@@ -62,43 +58,12 @@ class Elimination:
         """The cheapest order found by the `deadline`, or None if its tables exceed `most_work`."""
         if terms.n_spins != sites.n_spins:  # a machine's units, or the signs of disorder
             sites = Spins(terms.n_spins)
-        if (size := sites.n_sites) > MAX_ELIMINATED:
+        going = np.arange(sites.n_sites) if free is None else np.flatnonzero(free[sites.start[:-1]])
+        if sites.n_sites > MAX_ELIMINATED:
             return None
-        given, terms = terms, site_sets(terms, sites)
-        pairs = float(terms.orders @ (terms.orders - 1))
-        too_dense = np.count_nonzero(terms.orders == 2) > size * MAX_WIDTH or pairs > 1e8
-        if terms.orders.max(initial=0) > MAX_WIDTH or too_dense:
-            return None
-        neighbours: list[set[int]] = [set() for _ in range(size)]
-        for _, sets in terms.by_order():
-            for term in sets.tolist():
-                for site in term:
-                    neighbours[site].update(term)
-                    neighbours[site].discard(site)
-        going = (
-            list(range(size)) if free is None else np.flatnonzero(free[sites.start[:-1]]).tolist()
-        )
-        states = sites.states.tolist()
-        # The given order suits lattices. Least fill suits the rest, and ties decide much of it.
-        best, least = None, most_work
-        for attempt in range(2 + min(attempts, 4000 // max(1, size))):
-            too_wide = attempt == 1 and not _may_fit(
-                neighbours, going, 1.2 * math.log(max(2, least), max(2, min(states, default=2)))
-            )
-            if too_wide or working_time() > deadline:
-                break
-            ties = random.Random(attempt) if attempt else None
-            order, work = _eliminate(neighbours, states, going, ties, least, deadline)
-            if work < least:
-                best, least = cls(given, sites, order, work), work
-            if best and least < _CHEAP_WORK * (1 if attempt else 2**-8):
-                break
-        return best
-
-    def log_partition(self, couplings: Tensor) -> float:
-        """log Z for `couplings` [terms] that include beta."""
-        steps = self.steps(couplings[:, None])
-        return math.fsum(x for own in steps if not own.scope for x in own.rest.tolist())
+        limits = most_work, 2**MAX_WIDTH, attempts, deadline
+        found = find_order(site_sets(terms, sites), sites.states.tolist(), going.tolist(), *limits)
+        return found and cls(terms, sites, *found)
 
     def ground_states(self, couplings: Tensor, count: int, seed: int) -> np.ndarray:
         """Spins [count, n_spins] that maximise the sum of `couplings` [terms] times their terms.
@@ -193,64 +158,3 @@ def _combined_in_parts(up: Tensor, down: Tensor, maximise: bool) -> tuple[Tensor
     if not maximise:
         rest[..., 1, :] += gap.abs().neg().exp().log1p()
     return gap, rest.flatten(-2)
-
-
-def _may_fit(graph: Sequence[set[int]], going: list[int], width: float) -> bool:
-    """Whether minimum-degree elimination stays within `width`: a quick, rough test."""
-    neighbours, left = [set(near) for near in graph], set(going)
-    queue = sorted((len(neighbours[site]), site) for site in going)
-    while queue:
-        degree, site = heapq.heappop(queue)
-        if site not in left or degree != len(near := neighbours[site]):
-            continue
-        if degree > width:
-            return False
-        left.remove(site)
-        for other in near:
-            neighbours[other] |= near
-            neighbours[other] -= {site, other}
-            heapq.heappush(queue, (len(neighbours[other]), other))
-    return True
-
-
-def _eliminate(
-    graph: Sequence[set[int]],
-    states: list[int],
-    going: list[int],
-    ties: random.Random | None,
-    limit: float,
-    deadline: float,
-) -> tuple[list[int], float]:
-    """An order of the sites `going` and its work: by least fill with `ties`, else as given."""
-    neighbours = [set(near) for near in graph]
-
-    def priority(site: int) -> float:
-        near = neighbours[site]
-        if ties is None or len(near) >= MAX_WIDTH:
-            return site if ties is None else 1e9
-        return sum(len(near - neighbours[other]) - 1 for other in near) + ties.random()
-
-    current = {site: priority(site) for site in going}
-    queue = sorted((value, site) for site, value in current.items())
-    order: list[int] = []
-    work = 0.0
-    while queue:
-        if working_time() > deadline:
-            return order, np.inf
-        value, site = heapq.heappop(queue)
-        if current.get(site) != value:
-            continue
-        near = neighbours[site]
-        entries = math.prod(map(states.__getitem__, near), start=states[site])
-        if len(near) >= MAX_WIDTH or entries > 2**MAX_WIDTH or (work := work + entries) >= limit:
-            return order, np.inf
-        del current[site]
-        order.append(site)
-        for other in near:
-            neighbours[other] |= near
-            neighbours[other] -= {site, other}
-        touched = near.union(*(neighbours[other] for other in near)) if ties else set()
-        for other in filter(current.__contains__, touched):
-            current[other] = priority(other)
-            heapq.heappush(queue, (current[other], other))
-    return order, work

@@ -13,11 +13,14 @@ import torch
 from torch import Tensor
 
 from torchbm.base import checks
+from torchbm.base.arguments import Clamp
+from torchbm.base.compiling import working_time
 from torchbm.base.stream import Stream
 from torchbm.data.observations import Observations
 from torchbm.engine.dense import Matrices
-from torchbm.inference.annealing import LayerAnnealer, annealing_log_weights, schedule
+from torchbm.inference.annealing import LayerAnnealer, annealing_log_weights
 from torchbm.inference.clusters import Clusters
+from torchbm.inference.mode_search import machine_chains, settled_states
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import DBM, Machine
 from torchbm.samplers import Cycle, Gibbs, SwendsenWang
@@ -83,7 +86,10 @@ class Annealed(NamedTuple):
 
 @dataclass
 class AnnealedSampling:
-    """The settings of `tb.log_partition`. `work` bounds the modelled nanoseconds of a pass."""
+    """The settings of `tb.log_partition`. `work` bounds the modelled nanoseconds of a pass.
+
+    `seconds` bound all passes instead, by the time that the pilot took.
+    """
 
     chains: int = 256
     steps: int | None = None
@@ -91,55 +97,82 @@ class AnnealedSampling:
     backend: str = "auto"
     device: Any = None
     work: float = 1e11
+    seconds: float | None = None
 
     def __post_init__(self) -> None:
         checks.whole_number(self.chains, "chains", 16)
         checks.random_seed(self.seed)
+        checks.time_limit(self.seconds)
         if self.steps is not None:
             checks.whole_number(self.steps, "steps", 1, 10**8)
 
-    def of_terms(self, model: Hamiltonian, beta: float) -> Estimate:
-        """log Z of a Hamiltonian at `beta`."""
-        free = model.log_states
+    def of_terms(
+        self, model: Hamiltonian, beta: float, clamp: Clamp = None
+    ) -> tuple[Estimate, Annealed]:
+        """log Z of a Hamiltonian at `beta`, and its weighted samples."""
+        settings = {"backend": self.backend, "device": self.device, "clamp": clamp}
+        sampler = local_sampler(model, beta, **settings)
+        free = float(np.log(model.encoding.states[sampler.constraints.free_sites]).sum())
         if beta == 0 or not model.groups:
-            return Estimate(free + beta * model.constant, 0.0)
-        sampler = local_sampler(model, beta, backend=self.backend, device=self.device)
+            spins = sampler.init(self.chains, self.seed, "random").visible.cpu()
+            logs = torch.full((self.chains,), free + beta * model.constant, dtype=torch.float64)
+            return Estimate(float(logs[0]), 0.0), Annealed(spins, logs, torch.zeros(self.chains), 0)
         if model.order == 2 and len(model.couplings) < 8 * model.n_spins:
             with suppress(ValueError):  # q-state sites with other couplings than Potts's
                 sampler = Cycle(SwendsenWang(model, beta, **sampler.setting), sampler)
         sampler.check_memory(self.chains)
 
-        def anneal(steps: int, stream: Stream) -> Tensor:
-            return free + annealing_log_weights(sampler, steps, stream)
+        def anneal(steps: int, stream: Stream) -> Annealed:
+            spins, gained = annealing_log_weights(sampler, steps, stream)
+            return Annealed(spins, free + gained, torch.zeros(len(spins)), steps)
 
-        steps = self._length(lambda *pilot: float(anneal(*pilot).var()), sampler.cost)
-        return _trusted_mean(anneal(steps, self._stream(0)), steps)
+        steps = self._length(lambda *pilot: anneal(*pilot).variance(None), sampler.cost)
+        found = anneal(steps, self._stream(0))
+        return _trusted_mean(found.log_weights, steps), found
 
-    def of_dense(self, machine: Machine, data: Observations | None) -> Estimate:
-        """log Z of a dense machine. With `data`, it is a `Bracket`, annealed from the clusters."""
-        clusters = None if data is None else Clusters(data)
+    def of_dense(
+        self, machine: Machine, data: Observations | None, search: bool = False
+    ) -> tuple[Bracket, Annealed]:
+        """log Z of a dense machine, annealed from the clusters of `data`, and its samples.
+
+        Without data, or with `search`, the machine's modes are found first.
+        """
+        if data is None or search:
+            data = self._modes(machine, data)
+        clusters = Clusters(data)
         found = self.forward(machine, clusters)
-        if data is None or clusters is None:
-            return _trusted_mean(found.log_weights, found.steps)
         reverse = self._reverse(machine, data, clusters, found)
-        return _bracket(found.log_z, reverse, found.steps, found.variance(clusters))
+        return _bracket(found.log_z, reverse, found.steps, found.variance(clusters)), found
 
-    def forward(self, machine: Machine, clusters: Clusters | None) -> Annealed:
-        """Anneal a dense machine from its data's `clusters`, or else from random spins."""
+    def _modes(self, machine: Machine, data: Observations | None) -> Observations:
+        """States from every mode that is found, and more from those that weigh most."""
+        spins = settled_states(machine, self.seed)
+        if data is not None:
+            spins = torch.cat([spins, data.thinned(len(spins)).spins.cpu()])
+        pilot = replace(self, chains=max(256, self.chains), steps=_PILOT_STEPS, seed=self.seed ^ 1)
+        found = pilot.forward(machine, Clusters(Observations(spins, machine.encoding)))
+        weighted = Observations(found.spins.char(), machine.encoding, found.log_weights.softmax(0))
+        heavy = machine.encoding.decode(weighted.spins[weighted.resampled(2 * len(spins))])
+        heavy = machine_chains(machine, self.seed).sweep(heavy[None].to(machine.weight.device), 30)[
+            0
+        ]
+        return Observations(
+            torch.cat([spins, machine.encoding.spins_at(heavy[0].cpu())]), machine.encoding
+        )
+
+    def forward(self, machine: Machine, clusters: Clusters) -> Annealed:
+        """Anneal a dense machine from its data's `clusters`."""
         sampler, annealer = self._annealer(machine, clusters)
         log_start = annealer.log_start - float(machine.offset)
-        # From the data's clusters, the spins that freeze early are frozen already.
-        field = sampler.energy_function.typical_field if clusters is None else 0.0
 
         def anneal(steps: int, stream: Stream) -> Annealed:
-            betas = schedule(1.0, field, steps).tolist()
+            betas = np.linspace(0, 1, steps + 1).tolist()
             units = annealer.start(stream)
             gained = annealer.log_weights(units, betas, stream.advanced(len(units)))
             starts = annealer.components(len(gained)).cpu()
             return Annealed(units[0].cpu(), log_start + gained, starts, steps)
 
-        cost = 3 * sampler.cost * (1 if clusters is None else 2)
-        steps = self._length(lambda *pilot: anneal(*pilot).variance(clusters), cost)
+        steps = self._length(lambda *pilot: anneal(*pilot).variance(clusters), 6 * sampler.cost, 2)
         return anneal(steps, self._stream(0))
 
     def _reverse(
@@ -175,9 +208,9 @@ class AnnealedSampling:
         of_probs = forward.error_of((shares / arrivals)[ends])
         return Estimate(float(parts.logsumexp(0)), math.hypot((shares * errors).norm(), of_probs))
 
-    def _annealer(self, machine: Machine, clusters: Clusters | None) -> tuple[Gibbs, LayerAnnealer]:
+    def _annealer(self, machine: Machine, clusters: Clusters) -> tuple[Gibbs, LayerAnnealer]:
         sampler = self._gibbs(machine)
-        mixture = None if clusters is None else clusters.mixture(self.chains)
+        mixture = clusters.mixture(self.chains)
         return sampler, LayerAnnealer(
             sampler.energy_function, sampler.subject.engine_at([1.0]), mixture, machine.one_hot
         )
@@ -217,13 +250,19 @@ class AnnealedSampling:
     def _stream(self, number: int, count: int | None = None) -> Stream:
         return Stream(self.seed, number * self.chains + torch.arange(count or self.chains))
 
-    def _length(self, variance_of: Callable[[int, Stream], float], cost: float) -> int:
+    def _length(
+        self, variance_of: Callable[[int, Stream], float], cost: float, passes: int = 1
+    ) -> int:
         if self.steps is not None:
             return self.steps
         # The pilot has chains of its own, so choosing from it biases nothing.
-        variance = variance_of(_PILOT_STEPS, self._stream(2, _PILOT_CHAINS))
-        most = min(_MOST_STEPS, self.work / (self.chains * cost))
-        return int(max(_PILOT_STEPS, min(_PILOT_STEPS * variance / _TARGET_VARIANCE, most)))
+        began, variance = working_time(), variance_of(_PILOT_STEPS, self._stream(2, _PILOT_CHAINS))
+        most, least = min(_MOST_STEPS, self.work / (self.chains * cost)), _PILOT_STEPS
+        if self.seconds is not None:
+            each = (working_time() - began) / _PILOT_STEPS * max(1, self.chains / _PILOT_CHAINS)
+            most = self.seconds / (passes * max(each, 1e-7))
+            least = max(16, min(least, int(most)))
+        return int(max(least, min(_PILOT_STEPS * variance / _TARGET_VARIANCE, most)))
 
 
 def _log_mean(log_weights: Tensor) -> Estimate:

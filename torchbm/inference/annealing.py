@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbm.base import checks
+from torchbm.base.progress import shown
 from torchbm.base.stream import Stream
 from torchbm.engine.contract import Engine, Monitor
 from torchbm.engine.dense import Matrices
@@ -30,8 +31,10 @@ def schedule(beta: float, typical_field: float, steps: int) -> np.ndarray:
     return betas
 
 
-def annealing_log_weights(sampler: IsingSampler, steps: int, stream: Stream) -> Tensor:
-    """Log weights [chains], whose exponentials average to Z(beta) / Z(0).
+def annealing_log_weights(
+    sampler: IsingSampler, steps: int, stream: Stream
+) -> tuple[Tensor, Tensor]:
+    """The last spins, and log weights [chains] whose exponentials average to Z(beta) / Z(0).
 
     The sampler's tables must be linear in beta, so its moves may add no units.
     """
@@ -39,17 +42,18 @@ def annealing_log_weights(sampler: IsingSampler, steps: int, stream: Stream) -> 
     engine = sampler.subject.engine_at([sampler.beta])
     betas = schedule(sampler.beta, sampler.typical_field, steps)
     spins = sampler.model.encoding.random(stream, sampler.n_spins, device)
+    sampler.constraints.apply_clamp(spins, stream.chains)
     stream = stream.advanced(1)
     log_weights = torch.zeros(len(spins), dtype=torch.float64, device=device)
     per_call = min(sampler.sweeps_per_call(len(spins)), max(1, 2**20 // len(spins)))
-    for first in range(0, steps, per_call):
+    for first in shown(range(0, steps, per_call), "annealing"):
         own = betas[first : first + per_call + 1]
         spins, trace = engine.run(
             spins, stream, len(own) - 1, Monitor(energy_function), own[:-1] / sampler.beta
         )
         log_weights -= torch.from_numpy(np.diff(own)).to(device) @ trace.energy
         stream = stream.advanced((len(own) - 1) * len(engine.moves))
-    return log_weights.cpu()
+    return spins.cpu(), log_weights.cpu()
 
 
 class Mixture(NamedTuple):
@@ -104,7 +108,7 @@ class LayerAnnealer:
         fields = [torch.empty_like(layer) for layer in units]
         size, spare = torch.empty_like(units[1]), torch.empty_like(units[1])
         total = units[0].new_zeros(len(units[0]), dtype=torch.float64)
-        for step, (old, new) in enumerate(pairwise(betas)):
+        for step, (old, new) in enumerate(shown(pairwise(betas), "annealing", len(betas) - 1)):
             now = stream.advanced(step * (len(units) + 1))
             field = matrices.field(1, units, fields[1])
             # log 2cosh x = |x| + log(1 + exp(-2 |x|)), at both betas.

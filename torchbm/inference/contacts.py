@@ -11,7 +11,7 @@ from torchbm.base.arguments import Array, Data
 from torchbm.data.alignments import gap_spins
 from torchbm.data.table import observations
 from torchbm.inference.effective import effective_hamiltonian, in_double
-from torchbm.models.hamiltonian import Hamiltonian
+from torchbm.models.hamiltonian import Hamiltonian, require_no_forbidden
 from torchbm.nn import RBM, Machine
 from torchbm.samplers.core.kinds import subject_of
 from torchbm.samplers.core.subject import IsingModel
@@ -34,6 +34,7 @@ def pair_strengths(
     depend on the other sites, so they are averaged over its `data`.
     """
     subject = subject_of(model, 1.0)
+    require_no_forbidden(model, "tb.pair_strengths", "give them a finite energy")
     if (one_hot := model.one_hot) is None:
         raise ValueError("pair_strengths is for sites with q states; plain spins have couplings")
     checks.within_memory(

@@ -132,11 +132,11 @@ def has_small_degree(machine: Machine, degree: int = MAX_EXACT_DEGREE) -> bool:
     """Whether each hidden unit, or chain of deep spins, touches at most `degree` spins."""
     if machine.edges is None:
         return machine.n_visible <= degree
-    degrees = _cells(machine)[2].clamp(max=62)
+    degrees = cells(machine)[2].clamp(max=62)
     return bool((degrees <= degree).all() and (2.0**degrees).sum() <= _MAX_TABLE_ENTRIES)
 
 
-def _cells(machine: Machine) -> tuple[Tensor, Tensor, Tensor]:
+def cells(machine: Machine) -> tuple[Tensor, Tensor, Tensor]:
     """A cell is a chain of deep spins with its hidden units, or a hidden unit on its own.
 
     Gives each hidden unit's cell, the sorted keys cell * n_visible + site, and cells' degrees.
@@ -157,13 +157,13 @@ def _cells(machine: Machine) -> tuple[Tensor, Tensor, Tensor]:
 
 def _cell_tables(machine: Machine) -> Iterator[tuple[Tensor, Tensor]]:
     """For each degree, the cells' sites [cells, degree] and log weights [cells, 2^degree]."""
-    cell, keys, degrees = _cells(machine)
+    cell, keys, degrees = cells(machine)
     site, unit = machine.connections()
     first = degrees.cumsum(0) - degrees
     position = torch.searchsorted(keys, cell[unit] * machine.n_visible + site) - first[cell[unit]]
     for degree in degrees[cell].unique().tolist():
         units = degrees[cell] == degree
-        cells, row = cell[units].unique(return_inverse=True)
+        own, row = cell[units].unique(return_inverse=True)
         part = _sub_machine(machine, units, position, degree)
         owners = [row]
         if isinstance(part, DBM):
@@ -175,10 +175,10 @@ def _cell_tables(machine: Machine) -> Iterator[tuple[Tensor, Tensor]]:
         for states in state_chunks(degree, len(part.weight)):
             rows = torch.cat(part.log_trace(part.hidden_field(states.double())))
             tables.append(
-                rows.new_zeros(len(cells), len(states)).index_add_(0, torch.cat(owners), rows)
+                rows.new_zeros(len(own), len(states)).index_add_(0, torch.cat(owners), rows)
             )
         yield (
-            keys[first[cells, None] + torch.arange(degree)] % machine.n_visible,
+            keys[first[own, None] + torch.arange(degree)] % machine.n_visible,
             torch.cat(tables, 1),
         )
 

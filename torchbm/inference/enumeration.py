@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -12,6 +12,8 @@ from torchbm.inference.one_hot_sums import one_hot_sums
 from torchbm.mapping.walsh import walsh_transform
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import Machine
+from torchbm.sites.base import Sites
+from torchbm.sites.one_hot import OneHot
 from torchbm.sites.spins import all_states, check_enumerable
 
 
@@ -37,11 +39,16 @@ def summed_layers(rbm: Machine, means: bool = True) -> tuple[float, Tensor, Tens
 
     Without `means`, those may be left as zeros.
     """
-    parameters = rbm.weight, rbm.visible_bias, rbm.hidden_bias
+    return sums_of_layers(rbm.encoding, (rbm.weight, rbm.visible_bias, rbm.hidden_bias), means)
+
+
+def sums_of_layers(
+    sites: Sites, parameters: Sequence[Tensor], means: bool
+) -> tuple[float, Tensor, Tensor, Tensor]:
+    """The same from the weight and the two biases."""
     weight, visible, hidden = (p.detach().to("cpu", torch.float64).numpy() for p in parameters)
-    if rbm.one_hot:
-        tensors = map(torch.from_numpy, (weight, visible, hidden))
-        return one_hot_sums(rbm.one_hot, means, *tensors)
+    if isinstance(sites, OneHot):
+        return one_hot_sums(sites, means, *map(torch.from_numpy, (weight, visible, hidden)))
     if len(visible) <= len(hidden):
         log_z, visible, hidden, weight = layer_sums(weight, visible, hidden)
     else:

@@ -11,16 +11,14 @@ from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
+from torchbm.base.progress import showing
+from torchbm.data.observations import Observations
 from torchbm.data.table import observations
 from torchbm.inference.ais import AnnealedSampling
+from torchbm.inference.boltzmann import Boltzmann
 from torchbm.inference.effective import effective_hamiltonian, has_small_degree, in_double
-from torchbm.inference.partition import (
-    annealed_log_partition,
-    exact_log_partition,
-    log_partition,
-    with_rounding,
-)
-from torchbm.models.hamiltonian import Hamiltonian, products
+from torchbm.inference.partition import found_log_partition
+from torchbm.models.hamiltonian import Hamiltonian, products, require_no_forbidden
 from torchbm.nn import DBM, RBM, Machine
 from torchbm.nn.dbm import MAX_ENUMERATED_DEEP
 from torchbm.samplers.core.kinds import subject_of
@@ -44,6 +42,7 @@ def log_likelihood(
     beta: float | None = None,
     units: str = "spin",
     weights: Array | str | None = None,
+    progress: bool = True,
     **annealing: Any,
 ) -> Estimate:
     """The mean log probability of the samples in `data`, in nats. A Hamiltonian needs `beta`.
@@ -51,32 +50,68 @@ def log_likelihood(
     "exact" and "ais" differ in log Z, as in `tb.log_partition`, which takes the options
     `annealing`; "auto" is exact where it can be. "pseudo" needs no log Z: it adds up the log
     probability of each spin given all others. The error joins that of log Z with the standard
-    error over the samples. `data` and `weights` are as in `tb.fit`.
+    error over the samples. `data` and `weights` are as in `tb.fit`. Missing entries are summed
+    over, except by "pseudo". `tb.Boltzmann.log_prob` has each row's value, with gradients.
     """
     checks.one_of(method, "method", ("auto", "exact", "ais", "pseudo"))
-    subject = subject_of(model, beta)
+    subject_of(model, beta)
     settings = AnnealedSampling(**annealing)
-    rows = observations(data, model.encoding, units, weights).to("cpu")
-    spins = rows.spins
-    terms = subject.hamiltonian()
+    rows = observations(data, model.encoding, units, weights, missing=method != "pseudo").to("cpu")
     if method == "pseudo":
-        return Estimate(*rows.mean_of(pseudo_likelihoods(model, spins, beta)))
-    bias = 0.0
-    if terms is not None:
-        energies = subject.beta * terms.energy(spins)
-    elif isinstance(model, DBM) and method != "exact" and _too_deep(model, len(spins)):
-        energies, bias = settings.free_energies(model, spins)
-    else:
-        energies = in_double(subject.model).free_energy(spins)
-    if method == "exact":
-        log_z = log_partition(model, beta, "exact")
-    elif method == "auto" and (value := exact_log_partition(model, beta, False)) is not None:
-        log_z = with_rounding(value, model, beta)
-    else:
-        log_z = annealed_log_partition(model, beta, rows, settings)
-    mean, error = rows.mean_of(-energies)
-    found = Estimate(mean - log_z.mean, math.hypot(error, log_z.error, bias))
-    return found.with_problems(log_z.problems)
+        return Estimate(*rows.mean_of(pseudo_likelihoods(model, rows.spins, beta)))
+    whole = rows.spins.all(1)
+    logs, parts = torch.zeros(len(rows), dtype=torch.float64), []
+    with showing(progress):
+        if whole.any():
+            logs[whole], bias = _log_weights(model, beta, method, rows.spins[whole], settings)
+            parts.append(Estimate(0.0, bias))
+        if not whole.all():
+            logs[~whole], doubt = _summed_over_missing(model, beta, method, rows[~whole], settings)
+            parts.append(doubt)
+        log_z = found_log_partition(
+            model,
+            beta,
+            method,
+            rows[whole] if whole.sum() > 1 or rows.is_complete else None,
+            settings,
+        )
+    if logs.isinf().any():
+        raise ValueError(f"row {int(logs.argmin())} has a forbidden entry, so its probability is 0")
+    mean, error = rows.mean_of(logs)
+    found = Estimate(mean - log_z.mean, math.hypot(error, *(own.error for own in (log_z, *parts))))
+    return found.with_problems([problem for own in (log_z, *parts) for problem in own.problems])
+
+
+def _log_weights(
+    model: IsingModel, beta: float | None, method: str, spins: Tensor, settings: AnnealedSampling
+) -> tuple[Tensor, float]:
+    """Of each row, and how much too low they are likely to be on average."""
+    subject = subject_of(model, beta)
+    if (terms := subject.hamiltonian()) is not None:
+        return -(subject.beta * terms.energy(spins)).nan_to_num(math.inf, math.inf), 0.0
+    if isinstance(model, DBM) and method != "exact" and _too_deep(model, len(spins)):
+        free, bias = settings.free_energies(model, spins)
+        return -free, bias
+    return -in_double(subject.model).free_energy(spins), 0.0
+
+
+def _summed_over_missing(
+    model: IsingModel,
+    beta: float | None,
+    method: str,
+    rows: Observations,
+    settings: AnnealedSampling,
+) -> tuple[Tensor, Estimate]:
+    """Each row's log weight, and the error and problems of their mean."""
+    model = in_double(model) if isinstance(model, torch.nn.Module) else model  # type: ignore[type-var]
+    options: Any = {"seconds": settings.seconds, "seed": settings.seed}
+    whole = Boltzmann(model, beta, method="exact" if method == "exact" else "auto", **options)
+    given = whole.condition(rows)
+    logs, errors = given.log_partition, given.errors["log_partition"]
+    # The log of a mean falls short by half its relative variance, in every row alike.
+    shares = rows.counts / rows.n_samples
+    error = math.hypot((shares * errors).norm(), shares @ errors**2 / 2)
+    return logs, Estimate(0.0, error).with_problems(given.problems)
 
 
 def _too_deep(machine: DBM, n_samples: int) -> bool:
@@ -99,6 +134,7 @@ def flip_costs(model: IsingModel, spins: Tensor, beta: float | None = None) -> I
 
     At a q-state site, it is the gain if that spin becomes the one that is up.
     """
+    require_no_forbidden(model, "the pseudo-likelihood", "use the likelihood")
     subject = subject_of(model, beta)
     terms, machine = subject.hamiltonian(), subject.model
     if terms is None and not subject.is_dense and has_small_degree(machine, 12):

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from torchbm.io.polynomial import Polynomial, expand_products
-from torchbm.models.hamiltonian import Hamiltonian
+from torchbm.models.hamiltonian import Hamiltonian, require_no_forbidden
 from torchbm.nn import Machine
 from torchbm.sites.owner import require_plain_spins
 
@@ -71,6 +71,7 @@ def to_bqm(
 def _weights(
     hamiltonian: Hamiltonian, labels: Sequence[Hashable], vartype: Any
 ) -> dict[Any, float]:
+    require_no_forbidden(hamiltonian, "dimod's model", "give them a finite energy")
     require_plain_spins(hamiltonian, "dimod's model")
     if dimod.as_vartype(vartype) is dimod.BINARY:
         groups = [(g.sites.numpy(), g.couplings.numpy()) for g in hamiltonian.groups.values()]

@@ -39,6 +39,7 @@ class Polynomial:
     naturally: bool = False  # whether x2 comes before x10
     one_hot: OneHot | None = None  # if it has sites with q states, and `tables` in place of terms
     tables: Tables = field(default_factory=list)
+    forbidden: Tables = field(default_factory=list)  # masks of entries, on sites by position
 
     def __post_init__(self) -> None:
         self._single: tuple[list[Any], list[int], list[float]] = ([], [], [])

@@ -103,6 +103,12 @@ def read_model(given: Any, options: Options) -> Reading:
             if options.fields is not None:
                 _add_fields(polynomial, hamiltonian, options)
                 hamiltonian = polynomial.hamiltonian(variables == "binary", options.sign)
+        if polynomial.forbidden:
+            if options.sign < 0:
+                raise ValueError(
+                    "its tables have zeros, which sign=-1 would make infinitely likely"
+                )
+            hamiltonian.forbidden = hamiltonian.forbidden or polynomial.forbidden
     except ValueError as error:
         raise ValueError(f"{_named(given)}{error}") from None
     notes = polynomial.notes

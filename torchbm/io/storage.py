@@ -181,6 +181,8 @@ def _encode_model(value: Any, named: bool) -> dict[str, Any]:
                 (torch.from_numpy(s.permutation), s.flip) for s in value.candidate_symmetries
             ],
         }
+        if value.forbidden:
+            content["forbidden"] = [[*map(_tensors, pair)] for pair in value.forbidden]
     elif isinstance(value, VectorHamiltonian):
         sizes = {"n_spins": value.n_spins, "constant": value.constant, "field": value.field}
         content = {"kind": "vector-hamiltonian", **sizes, "groups": list(value.groups.values())}
@@ -292,6 +294,10 @@ def _decode_model(kind: str, content: dict[str, Any]) -> Any:
         if isinstance(hamiltonian, Alloy):
             hamiltonian.crystal = Crystal(*content["crystal"])
         hamiltonian.candidate_symmetries = [Symmetry(*pair) for pair in content["symmetries"]]
+        hamiltonian.forbidden = [(a.numpy(), b.numpy()) for a, b in content.get("forbidden", ())]
+        for sites, masks in hamiltonian.forbidden:
+            if (hamiltonian.encoding.states[sites] != masks.shape[1:]).any():
+                raise ValueError("the forbidden entries do not fit the sites")
         if grid := content.get("grid"):
             hamiltonian.grid = Grid(tuple(grid[0]), *grid[1:])
         for name in _WEIGHTS:

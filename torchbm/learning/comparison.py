@@ -357,7 +357,7 @@ def _log_z(
     model: Machine | Hamiltonian, beta: float, data: Observations | None, seed: int
 ) -> Estimate:
     """log Z, or NaN where the annealing cannot be trusted."""
-    if (value := exact_log_partition(model, beta, patient=False)) is not None:
+    if (value := exact_log_partition(model, beta)) is not None:
         return Estimate(value, 0.0)
     annealing = AnnealedSampling(seed=seed, work=_ANNEALING_WORK)
     with checks.caught(ConvergenceWarning) as problems:

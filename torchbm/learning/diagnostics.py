@@ -13,6 +13,7 @@ from torchbm.data.observations import Observations
 from torchbm.engine.dense import Matrices
 from torchbm.inference.effective import in_double
 from torchbm.inference.enumeration import summed_layers
+from torchbm.inference.exact.choice import PATIENT
 from torchbm.inference.likelihood import pseudo_likelihoods
 from torchbm.inference.partition import exact_log_partition
 from torchbm.learning.discovery.missed import Missed, described, missed_weight
@@ -42,7 +43,7 @@ def exact_log_z(machine: Machine) -> float:
     """log Z of a machine that is small enough for the exact gradient."""
     if machine.edges is None and not machine.n_deep:
         return summed_layers(machine, means=False)[0] - float(machine.offset)
-    log_z = exact_log_partition(machine, None, patient=True)
+    log_z = exact_log_partition(machine, None, PATIENT)
     assert log_z is not None
     return log_z
 

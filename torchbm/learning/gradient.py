@@ -261,5 +261,9 @@ def _filled(size: int, value: float, dtype: torch.dtype, device: torch.device) -
 
 
 def largest_weight(machine: Machine) -> float:
-    sizes = [p.detach().abs().max() for p in machine.parameters() if p.numel()]
+    """NaN if any parameter is. A bias may be as large as its unit's weights together."""
+    weights, biases = machine.weights_and_biases()
+    width = max(1, *(len(own) for own in biases)) ** 0.5 if machine.edges is None else 1
+    sizes = [p.detach().abs().max() for p in weights if p.numel()]
+    sizes += [p.detach().abs().max() / width for p in biases if p.numel()]
     return float(torch.stack(sizes).max())

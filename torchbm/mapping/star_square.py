@@ -14,7 +14,7 @@ from torchbm.base import checks
 from torchbm.mapping.identities import decoration, precise_sum, star_square
 from torchbm.mapping.plan import Weights
 from torchbm.mapping.splitting import Piece
-from torchbm.models.hamiltonian import Hamiltonian
+from torchbm.models.hamiltonian import Hamiltonian, require_no_forbidden
 from torchbm.models.terms import UP, Terms
 from torchbm.sites.owner import require_plain_spins
 
@@ -106,6 +106,7 @@ def quadratize(hamiltonian: Hamiltonian, beta: float | None = None) -> Hamiltoni
     """
     if not isinstance(hamiltonian, Hamiltonian):
         raise TypeError(f"expected a Hamiltonian, not {type(hamiltonian).__name__}")
+    require_no_forbidden(hamiltonian, "the pairwise form", "give them a finite energy")
     require_plain_spins(hamiltonian, "the pairwise form")
     if beta is None:
         groups, n_spins = _for_energies(hamiltonian)

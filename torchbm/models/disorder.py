@@ -6,7 +6,7 @@ import torch
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array
-from torchbm.models.hamiltonian import Hamiltonian
+from torchbm.models.hamiltonian import Hamiltonian, require_no_forbidden
 from torchbm.models.labels import Labelled
 from torchbm.sites.owner import require_plain_spins
 
@@ -23,6 +23,7 @@ class Disorder(Labelled):
             raise TypeError(
                 f"expected a Hamiltonian for the terms, not {type(hamiltonian).__name__}"
             )
+        require_no_forbidden(hamiltonian, "an average over disorder", "give them a finite energy")
         require_plain_spins(hamiltonian, "an average over disorder", "sample each model in turn")
         self.hamiltonian = hamiltonian
         self.replicas = checks.whole_number(replicas, "replicas", 2)

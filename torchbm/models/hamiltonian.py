@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,9 +16,17 @@ from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array
+from torchbm.models.forbidden import counting_terms, has_forbidden, moved_masks
 from torchbm.models.geometry import Grid, Symmetry
 from torchbm.models.labels import Labelled
-from torchbm.models.tables import Tables, checked_tables, spin_terms, zero_sum_tables
+from torchbm.models.tables import (
+    Tables,
+    checked_tables,
+    sites_for_tables,
+    spin_terms,
+    without_infinities,
+    zero_sum_tables,
+)
 from torchbm.models.terms import Terms
 from torchbm.sites.base import MAX_SPINS, Sites
 from torchbm.sites.one_hot import OneHot, States
@@ -57,6 +66,7 @@ class Hamiltonian(Labelled):
     order_parameter: Tensor | None = None
     sublattices: Tensor | None = None
     zero_terms: Sequence[np.ndarray] = ()  # sites [terms, order] that were given a coupling of 0
+    forbidden: Sequence[tuple[np.ndarray, np.ndarray]] = ()  # sites [n, order], masks [n, q, ...]
     least_energy = -math.inf  # a bound that the tables gave
 
     @checks.host_tensors
@@ -105,7 +115,7 @@ class Hamiltonian(Labelled):
 
         Args:
             tables: Each table of energies, by its sites. Whole numbers there are positions, and
-                anything else is one of the `labels`.
+                anything else is one of the `labels`. An energy of inf forbids that entry.
             states: One number of states for all sites. Or for each site its number, or its
                 states' names in the order of the tables' axes.
             labels: A name for each site.
@@ -120,17 +130,15 @@ class Hamiltonian(Labelled):
             2.0
         """
         tables = [*(tables.items() if isinstance(tables, Mapping) else tables)]
-        n_sites = None if labels is None else len(labels)
-        if n_sites is None and not np.iterable(states):
-            used = (site for key, _ in tables if isinstance(key, tuple | list) for site in key)
-            n_sites = 1 + max((int(site) for site in used if isinstance(site, Integral)), default=0)
-        sites = OneHot(states, n_sites, labels=labels)
+        sites = sites_for_tables(tables, states, labels)
         return cls.from_table_arrays(checked_tables(tables, sites), sites, positions=positions)
 
     @classmethod
     def from_table_arrays(cls, tables: Tables, one_hot: OneHot, **naming: Any) -> Self:
         """From pairs of sites [n, order] and energies [n or 1, q, ..., q], with no checks."""
+        tables, forbidden = without_infinities(tables)
         model = cls.from_arrays(spin_terms(tables, one_hot), one_hot=one_hot, **naming)
+        model.forbidden = forbidden
         flat = [(sites, own.reshape(len(own), -1)) for sites, own in tables if len(own)]
         model.least_energy = math.fsum(own.min(1).mean() * len(sites) for sites, own in flat)
         model.zero_terms = [
@@ -212,6 +220,7 @@ class Hamiltonian(Labelled):
 
     def terms(self, *, labelled: bool = False) -> dict[tuple[Any, ...], float]:
         """The non-zero couplings, keyed by sorted sites, or by those sites' labels."""
+        require_no_forbidden(self, "a list of terms", "use tb.save, or tables()")
         terms: dict[tuple[Any, ...], float] = {(): self.constant} if self.constant else {}
         for sites, couplings in self.groups.values():
             terms.update(zip(map(tuple, sites.tolist()), couplings.tolist(), strict=True))
@@ -224,19 +233,45 @@ class Hamiltonian(Labelled):
         """The energy of sites with q states as tables, keyed by sorted sites.
 
         They are in the zero-sum gauge: each adds up to zero along every axis, and () is the mean.
+        Forbidden entries are then set to inf.
         """
         if self.one_hot is None:
             raise ValueError("this model has plain spins, and no tables; use terms()")
         tables = zero_sum_tables(self.groups.values(), self.one_hot)
+        for sets, masks in self.forbidden:
+            for sites, mask in zip(sets, masks, strict=True):
+                key = tuple(sorted(sites.tolist()))
+                tables[key] = np.where(
+                    mask.transpose(sites.argsort()), np.inf, tables.get(key, 0.0)
+                )
         return {(): np.asarray(tables.pop((), 0.0) - self.constant), **tables}
 
     def energy(self, spins: Array, *, relaxed: bool = False) -> Tensor:
         """The total energy [...], in float64, of `spins` [..., n_spins] on any device.
 
-        With `relaxed`, spins may be any real numbers.
+        It is inf for a state with a forbidden entry. With `relaxed`, spins may be any real numbers.
         """
         spins = self.checked_spins(spins, relaxed)
-        return energy_of(spins, self.groups.values(), self.constant, torch.float64)
+        energy = energy_of(spins, self.groups.values(), self.constant, torch.float64)
+        if not self.forbidden:
+            return energy
+        return energy.masked_fill(
+            has_forbidden(self.forbidden, self.encoding.decode(spins)), math.inf
+        )
+
+    def violations(self) -> Hamiltonian:
+        """The Hamiltonian whose energy counts a state's forbidden entries."""
+        return Hamiltonian.from_arrays(
+            counting_terms(self.forbidden, self.encoding), one_hot=self.encoding
+        )
+
+    def penalised(self) -> Hamiltonian:
+        """A model with the same ground states, in which a forbidden entry only costs too much."""
+        if not self.forbidden:
+            return self
+        allowed = copy.copy(self)
+        allowed.forbidden = ()
+        return allowed + (2 * float(self.couplings.abs().sum()) + 1) * self.violations()
 
     def has_symmetry(self, symmetry: Symmetry) -> bool:
         """Whether the symmetry leaves every coupling exactly as it is."""
@@ -269,12 +304,17 @@ class Hamiltonian(Labelled):
         sites, place = self.encoding.joined(other.encoding)
         moved = [(place[own.sites.numpy()], own.couplings) for own in other.groups.values()]
         groups: list[Any] = [*self.groups.values(), *moved, ([[]], self.constant + other.constant)]
-        for own in (self, other):
-            if sites == own.encoding and (own is self or (place == range(len(place))).all()):
-                result = own.with_terms(groups, sites.labels)
-                result.encoding = sites
-                return result
-        return Hamiltonian.from_arrays(groups, one_hot=sites)
+        same = [own for own in (self, other) if sites == own.encoding]
+        if same and (same[0] is self or (place == range(len(place))).all()):
+            result = same[0].with_terms(groups, sites.labels)
+        else:
+            result = Hamiltonian.from_arrays(groups, one_hot=sites)
+        result.encoding = sites
+        result.forbidden = [
+            *self.forbidden,
+            *moved_masks(other.forbidden, other.encoding, sites, place),
+        ]
+        return result
 
     __radd__ = __add__
     __array_ufunc__ = None  # so that NumPy's numbers leave the product to `__rmul__`
@@ -283,6 +323,10 @@ class Hamiltonian(Labelled):
         if isinstance(factor, Hamiltonian):
             return NotImplemented
         factor = checks.finite_number(factor, "a Hamiltonian's factor")
+        if factor < 0:
+            require_no_forbidden(
+                self, "a difference, or a negative multiple,", "add models instead"
+            )
         groups = [(sites, factor * couplings) for sites, couplings in self.groups.values()]
         return self.with_terms([*groups, ([[]], factor * self.constant)], self.labels)
 
@@ -307,7 +351,7 @@ class Hamiltonian(Labelled):
         )
         result.candidate_symmetries = self.candidate_symmetries
         result.grid, result.order_parameter = self.grid, self.order_parameter
-        result.sublattices = self.sublattices
+        result.sublattices, result.forbidden = self.sublattices, self.forbidden
         return result
 
     def on_sites_of(self, model: Labelled, what: str) -> Hamiltonian:
@@ -316,7 +360,9 @@ class Hamiltonian(Labelled):
         if (np.diff(place) == 1).all():
             return self
         groups: list[Any] = [(place[own.numpy()], values) for own, values in self.groups.values()]
-        return Hamiltonian.from_arrays([*groups, ([[]], self.constant)], one_hot=model.encoding)
+        result = Hamiltonian.from_arrays([*groups, ([[]], self.constant)], one_hot=model.encoding)
+        result.forbidden = moved_masks(self.forbidden, self.encoding, model.encoding, place)
+        return result
 
     def __eq__(self, other: object) -> bool:
         """Equal energies on equally many spins. Labels and positions do not count."""
@@ -328,6 +374,7 @@ class Hamiltonian(Labelled):
             and self.groups.keys() == other.groups.keys()
             and torch.equal(self.couplings, other.couplings)
             and all(torch.equal(g.sites, other.groups[p].sites) for p, g in self.groups.items())
+            and (not (self.forbidden or other.forbidden) or self.violations() == other.violations())
         )
 
     def __hash__(self) -> int:
@@ -335,7 +382,18 @@ class Hamiltonian(Labelled):
 
     def __repr__(self) -> str:
         counts = {order: len(group.sites) for order, group in self.groups.items()}
-        return f"Hamiltonian({self.encoding.prefix}n_spins={self.n_spins}, terms_by_order={counts})"
+        count = sum(int(masks.sum()) for _, masks in self.forbidden)
+        forbidden = f", forbidden={count}" if count else ""
+        size = f"{self.encoding.prefix}n_spins={self.n_spins}"
+        return f"Hamiltonian({size}, terms_by_order={counts}{forbidden})"
+
+
+def require_no_forbidden(model: Any, what: str, advice: str) -> None:
+    if getattr(model, "forbidden", ()):
+        raise ValueError(
+            f"{what} cannot honour this model's forbidden entries (zeros in a file, or infinite "
+            f"energies); {advice}. tb.Boltzmann, tb.log_partition and tb.minimize honour them"
+        )
 
 
 def products(spins: Tensor, sites: Tensor) -> Tensor:
@@ -395,28 +453,34 @@ def _grouped(terms: Any) -> list[tuple[Any, Any]]:
     return list(groups.values())
 
 
-def _checked(sites: Any, couplings: Any) -> tuple[np.ndarray, np.ndarray]:
-    sites, couplings = (
-        np.asarray(values.cpu() if isinstance(values, Tensor) else values)
-        for values in (sites, checks.detached(couplings, "the couplings"))
-    )
-    if sites.ndim != 2 or couplings.shape not in ((), sites.shape[:1]):
-        raise ValueError(
-            "sites must have shape [terms, order] and couplings [terms], "
-            f"not {list(sites.shape)} and {list(couplings.shape)}"
-        )
+def checked_sites(sites: Any) -> np.ndarray:
+    """Sites [terms, order], as int64."""
+    sites = np.asarray(sites.cpu() if isinstance(sites, Tensor) else sites)
+    if sites.ndim != 2:
+        raise ValueError(f"sites must have shape [terms, order], not {list(sites.shape)}")
     if sites.size and sites.dtype.kind not in "iu":
         raise TypeError(f"sites must be whole numbers below {MAX_SPINS:,}; give names as labels")
-    if couplings.dtype.kind == "O":
-        couplings = np.array([checks.finite_number(c, "a coupling") for c in couplings.ravel()])
-    if couplings.dtype.kind not in "biuf":
-        raise TypeError(f"couplings must be real numbers, not {couplings.ravel()[0]!r}")
     checks.whole_number(sites.shape[1], "the order of a term", 0, MAX_ORDER)
     if sites.size and sites.min() < 0:
         raise ValueError(f"site {sites.min()} is out of range: sites cannot be negative")
     if sites.size and sites.max() >= MAX_SPINS:
         raise ValueError(f"site {sites.max()} is past the limit of {MAX_SPINS:,} spins")
-    return sites.astype(np.int64), np.broadcast_to(couplings.astype(np.float64), len(sites))
+    return sites.astype(np.int64)
+
+
+def _checked(sites: Any, couplings: Any) -> tuple[np.ndarray, np.ndarray]:
+    sites, couplings = checked_sites(sites), checks.detached(couplings, "the couplings")
+    couplings = np.asarray(couplings.cpu() if isinstance(couplings, Tensor) else couplings)
+    if couplings.shape not in ((), sites.shape[:1]):
+        raise ValueError(
+            "sites must have shape [terms, order] and couplings [terms], "
+            f"not {list(sites.shape)} and {list(couplings.shape)}; tb.Boltzmann takes a batch"
+        )
+    if couplings.dtype.kind == "O":
+        couplings = np.array([checks.finite_number(c, "a coupling") for c in couplings.ravel()])
+    if couplings.dtype.kind not in "biuf":
+        raise TypeError(f"couplings must be real numbers, not {couplings.ravel()[0]!r}")
+    return sites, np.broadcast_to(couplings.astype(np.float64), len(sites))
 
 
 def _canonical(arrays: list[tuple[np.ndarray, np.ndarray]]) -> dict[int, Group]:

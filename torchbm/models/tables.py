@@ -9,6 +9,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -26,43 +27,69 @@ Tables = list[tuple[np.ndarray, np.ndarray]]
 Groups = list[tuple[np.ndarray, Any]]
 
 
-def checked_tables(tables: Any, one_hot: OneHot) -> Tables:
+def sites_for_tables(tables: list[Any], states: Any, labels: Any) -> OneHot:
+    """With one number of `states` and no `labels`, there are as many sites as the keys need."""
+    n_sites = None if labels is None else len(labels)
+    if n_sites is None and not np.iterable(states):
+        used = (site for key, _ in tables if isinstance(key, tuple | list) for site in key)
+        n_sites = 1 + max((int(site) for site in used if isinstance(site, Integral)), default=0)
+    return OneHot(states, n_sites, labels=labels)
+
+
+def keyed_tables(tables: list[Any], one_hot: OneHot) -> Iterator[tuple[Any, list[int], Any]]:
+    """Each of a user's pairs of a key and a table, with the key's sites."""
+    if not all(isinstance(key, tuple | list) for key, _ in tables):
+        raise TypeError("each table's key is a tuple of sites, as in {(0, 1): table, (2,): row}")
+    names = list(dict.fromkeys(name for key, _ in tables for name in key))
+    site_of = dict(zip(names, sites_of(names, one_hot.labels, "the tables"), strict=True))
+    for key, table in tables:
+        if len(set(sites := [int(site_of[name]) for name in key])) < len(sites):
+            raise ValueError(f"the table on {key} names a site twice")
+        yield key, sites, table
+
+
+def checked_tables(tables: list[Any], one_hot: OneHot) -> Tables:
     """A user's tables, gathered by shape."""
     by_shape: dict[tuple[int, ...], tuple[list[Any], list[Any]]] = defaultdict(lambda: ([], []))
-    keys = [*(tables.items() if isinstance(tables, Mapping) else tables)]
-    if not all(isinstance(key, tuple | list) for key, _ in keys):
-        raise TypeError("each table's key is a tuple of sites, as in {(0, 1): table, (2,): row}")
-    names = list(dict.fromkeys(name for key, _ in keys for name in key))
-    site_of = dict(zip(names, sites_of(names, one_hot.labels, "the tables"), strict=True))
-    for key, given in keys:
-        sites = [site_of[name] for name in key]
+    for key, sites, given in keyed_tables(tables, one_hot):
         table = checks.as_tensor(checks.detached(given, "a table")).cpu().numpy()
         shape = tuple(one_hot.states[sites].tolist())
-        if len(set(sites)) < len(sites):
-            raise ValueError(f"the table on {key} names a site twice")
         if table.shape != shape or table.dtype.kind == "c":
             raise ValueError(
                 f"the table on {key} must be real, with shape {list(shape)} for the states of "
                 f"those sites, not {list(table.shape)}"
             )
-        if not np.isfinite(table).all():
-            raise ValueError(
-                f"the table on {key} has NaN or an infinite energy; give a state that must not "
-                "occur a large one"
-            )
+        if not (table > -np.inf).all():
+            raise ValueError(f"the table on {key} has NaN or -inf; only +inf is an energy too")
         by_shape[shape][0].append(sites)
         by_shape[shape][1].append(table)
     found = [
         (np.array(sites, np.int64).reshape(len(sites), len(shape)), np.array(own, float))
         for shape, (sites, own) in by_shape.items()
     ]
-    sizes = np.abs(np.concatenate([np.zeros(0), *(own[own != 0] for _, own in found)]))
+    sizes = np.abs(
+        np.concatenate([np.zeros(0), *(own[(own != 0) & (own < np.inf)] for _, own in found)])
+    )
     if sizes.max(initial=0) > _WIDEST_RANGE * max(1, sizes.min(initial=np.inf)):
         checks.warn(
             f"beside a table's entry of {sizes.max():.2g}, rounding changes the others by up to "
             f"{sizes.max() * 1e-16:.2g}; use a smaller penalty"
         )
     return found
+
+
+def without_infinities(tables: Tables) -> tuple[Tables, Tables]:
+    """The tables with their least entry in place of +inf, and masks of the entries that had it."""
+    finite, masks = [], []
+    for sites, table in tables:
+        if (mask := np.isposinf(table)).any():
+            own = tuple(range(1, table.ndim))
+            whole, kept = np.broadcast_to(mask, (len(sites), *mask.shape[1:])), mask.any(own)
+            kept = np.broadcast_to(kept, len(sites))
+            masks.append((sites[kept], whole[kept]))
+            table = np.where(mask, np.nan_to_num(table.min(own, keepdims=True), posinf=0), table)
+        finite.append((sites, table))
+    return finite, masks
 
 
 def check_term_count(count: float) -> None:
@@ -125,17 +152,25 @@ def zero_sum_tables(groups: Iterable[Any], one_hot: OneHot) -> dict[tuple[int, .
 
 def gathered(spins: np.ndarray, numbers: np.ndarray, one_hot: Sites) -> Tables:
     """`numbers` [terms, ...] of the terms `spins` [terms, order], in a table for each set."""
-    sets, which = _distinct_rows(one_hot.site_of[spins])
-    shapes, kind = _distinct_rows(one_hot.states[sets])
     tables = []
-    for number, shape in enumerate(shapes.tolist()):
-        chosen, own = kind == number, kind[which] == number
-        checks.within_memory(8 * chosen.sum() * math.prod(shape), "the tables", "use fewer sites")
-        table = np.zeros((chosen.sum(), *shape, *numbers.shape[1:]))
-        places = (np.cumsum(chosen) - 1)[which[own]], *one_hot.value_of[spins[own]].T
+    for sets, shape, own, places in table_places(spins, one_hot):
+        table = np.zeros((len(sets) * math.prod(shape), *numbers.shape[1:]))
         np.add.at(table, places, numbers[own])  # clamps make equal terms of different ones
-        tables.append((sets[chosen], table))
+        tables.append((sets, table.reshape(len(sets), *shape, *numbers.shape[1:])))
     return tables
+
+
+def table_places(
+    spins: np.ndarray, one_hot: Sites
+) -> Iterator[tuple[np.ndarray, list[int], np.ndarray, np.ndarray]]:
+    """For each shape of table: the sets of sites, the shape, their terms, and those's entries."""
+    sets, which = distinct_rows(one_hot.site_of[spins])
+    shapes, kind = distinct_rows(one_hot.states[sets])
+    for number, shape in enumerate(shapes.tolist()):
+        chosen, own = kind == number, np.flatnonzero(kind[which] == number)
+        checks.within_memory(8 * chosen.sum() * math.prod(shape), "the tables", "use fewer sites")
+        places = (np.cumsum(chosen) - 1)[which[own]], *one_hot.value_of[spins[own]].T
+        yield sets[chosen], shape, own, np.ravel_multi_index(places, (chosen.sum(), *shape))
 
 
 def on_sites(terms: Terms, sites: Sites) -> Terms:
@@ -155,7 +190,7 @@ def linked(terms: Terms, couplings: np.ndarray, sites: Sites) -> tuple[Terms, np
 
 def site_sets(terms: Terms, one_hot: Sites) -> Terms:
     """The different sets of sites that `terms` of spins lie on."""
-    groups = (_distinct_rows(one_hot.site_of[spins])[0] for _, spins in terms.by_order())
+    groups = (distinct_rows(one_hot.site_of[spins])[0] for _, spins in terms.by_order())
     return Terms.from_groups(one_hot.n_sites, groups)
 
 
@@ -176,10 +211,12 @@ def whole_terms(tables: Mapping[tuple[int, ...], np.ndarray], one_hot: Sites) ->
     return groups
 
 
-def _distinct_rows(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_rows(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `np.unique` along the first axis, with its inverse, but many times faster."""
+    if not array.size:
+        return array[:1], np.zeros(len(array), np.int64)
     sizes = (array.max(0, initial=0) + 1).tolist()
-    if 0 < math.prod(sizes) <= 4 * len(array) and array.size:  # then counting beats sorting
+    if math.prod(sizes) <= 4 * len(array):  # then counting beats sorting
         keys = np.ravel_multi_index(tuple(array.T), sizes)
         used = np.bincount(keys) > 0
         return np.stack(np.unravel_index(np.flatnonzero(used), sizes), 1), (used.cumsum() - 1)[keys]
@@ -215,7 +252,7 @@ def _without_repeats(tables: Tables) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         if sites.shape[1] < 2 or not len(sites):
             yield sites, table
             continue
-        patterns, which = _distinct_rows((sites[:, :, None] == sites[:, None]).argmax(2))
+        patterns, which = distinct_rows((sites[:, :, None] == sites[:, None]).argmax(2))
         for number, pattern in enumerate(patterns.tolist()):
             own, kept = which == number, sorted(set(pattern))
             part = table[own] if len(table) == len(sites) else table

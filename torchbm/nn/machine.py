@@ -14,7 +14,7 @@ from torchbm.base import checks
 from torchbm.base.arguments import Array
 from torchbm.mapping.identities import precise_sum
 from torchbm.mapping.plan import Plan
-from torchbm.models.hamiltonian import Hamiltonian
+from torchbm.models.hamiltonian import Hamiltonian, require_no_forbidden
 from torchbm.nn.base import NAMES, SiteModule, stored_sites
 from torchbm.sites.base import Sites
 from torchbm.sites.one_hot import OneHot
@@ -272,6 +272,7 @@ def dense_matrix(edges: Tensor, weight: Tensor, rows: int, columns: int) -> Tens
 def require_hamiltonian(value: Any) -> Hamiltonian:
     if not isinstance(value, Hamiltonian):
         raise TypeError(f"expected a torchbm.Hamiltonian, not {type(value).__name__}")
+    require_no_forbidden(value, "this call", "give them a large finite energy instead")
     return value
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -34,6 +35,8 @@ class Minimum(Verdict):
     @property
     def problems(self) -> list[str]:
         """Why a lower energy is likely: a missed target, or a minimum that was not found twice."""
+        if math.isinf(self.energy):
+            return ["every state found has a forbidden entry; search for more seconds"]
         if self.reached_target is False:
             why = "no state has it" if self.proved else "search for more seconds"
             return [f"the target was not reached; {why}"]

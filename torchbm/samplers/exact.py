@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbm.base.arrays import starts
-from torchbm.engine.elimination import MAX_ELIMINATED, Elimination, Step
+from torchbm.base.stream import Stream
+from torchbm.engine.elimination import Elimination, Step
 from torchbm.engine.host_moves import Lookup
+from torchbm.engine.ordering import MAX_ELIMINATED
+from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.models.terms import Terms
+from torchbm.samplers.core.base import State
 from torchbm.samplers.core.ising import IsingSampler
 from torchbm.samplers.core.recipe import Recipe, Target
 from torchbm.sites.base import Sites
@@ -29,16 +34,18 @@ class Exact(IsingSampler):
     """
 
     name = "exact"
-    is_independent = takes_one_hot = True
+    is_independent = takes_one_hot = takes_forbidden = True
 
     def recipe(self, target: Target) -> Recipe:
-        terms = self.constraints.reduced(target.terms, target.couplings)[0]
+        whole, added = self._with_penalties(target)
+        terms = self.constraints.reduced(whole, torch.zeros(len(whole)))[0]
         found = exact_plan(terms, target.free, self.model.encoding, target.couplings.shape[1])
         if found is None:
             raise ValueError(
                 "this model's treewidth is too large for exact samples, which are limited to "
                 f"{MAX_ELIMINATED:,} "
-                f"spins and tables of {MOST_ENTRIES:,} entries; use sampler='auto' or 'tempering'"
+                f"spins and tables of {MOST_ENTRIES:,} entries; "
+                + ("use tb.Boltzmann" if len(added) else "use sampler='auto' or 'tempering'")
             )
         sites, scopes, strides, shifts, sizes = [*zip(*_rows(found), strict=True)] or [()] * 5
         move = Lookup(
@@ -51,13 +58,35 @@ class Exact(IsingSampler):
         )
 
         def coupling_tables(couplings: Tensor) -> list[Tensor]:
-            own = self.constraints.reduced(target.terms, couplings)[1]
+            couplings = torch.cat([couplings, added.to(couplings).expand(-1, couplings.shape[1])])
+            own = self.constraints.reduced(whole, couplings)[1]
             fields = [
                 _fields(step, own.shape[1], bool(target.one_hot)) for step in found.steps(own)
             ]
             return [torch.cat([*fields[::-1], own[:0].float()])]
 
         return Recipe([move], coupling_tables)
+
+    def _with_penalties(self, target: Target) -> tuple[Terms, Tensor]:
+        """The terms with those of any forbidden entries after them, and the latter's couplings."""
+        if not getattr(self.model, "forbidden", ()):
+            return target.terms, torch.zeros(0, 1)
+        assert isinstance(self.model, Hamiltonian)
+        # No sum of the other terms, and no entropy, can make up for this.
+        size = 2 * float(target.couplings.abs().sum(0).max()) + self.model.log_states + 100
+        violations = self.model.violations()
+        groups = [
+            sites for own in (target.terms, violations.structure) for _, sites in own.by_order()
+        ]
+        return Terms.from_groups(target.terms.n_spins, groups), size * violations.couplings[:, None]
+
+    def _init(self, stream: Stream, start: Any) -> State:
+        state = super()._init(stream, start)
+        if getattr(self.model, "forbidden", ()):  # a start may be forbidden, and a sample is not
+            assert isinstance(self.model, Hamiltonian)
+            if self.model.energy((state := self._step(state, 1)).visible).isinf().any():
+                raise ValueError("every state has a forbidden entry, given any clamp")
+        return state
 
 
 def exact_plan(

@@ -70,6 +70,8 @@ def build_sampler(
         return named_sampler(sampler, model, beta, **settings), ""
     if isinstance(model, Disorder):
         return _for_disorder(model, beta, settings)
+    if getattr(model, "forbidden", ()):
+        return Exact(model, beta, **settings), "auto: only exact samples honour forbidden entries"
     exact_cost, exact = _exact(model, beta, settings)
     if exact_cost > _PILOTS_COST:
         chosen, reason, cost = best_by_pilot(_candidates(model, beta, settings), order_parameter)

@@ -288,6 +288,11 @@ class Simulation:
             scattered = self._settings["start"] in ("mixed", "random") and self.chains >= _ENOUGH
             if not (problem or scattered or self._settings["order_parameter"]):
                 problem = other_starts_problem(self.sampler, arrays, self.warmup)
+        if problem and any(own.ndim for own in getattr(self.sampler, "clamp", {}).values()):
+            problem = (
+                "for each clamp's own answer use tb.Boltzmann(model).condition(rows). Here chains "
+                f"with different clamps are pooled, and {problem}"
+            )
         return estimates, self._summarizer.rounding_problem(arrays) or problem, report
 
     def _chain_problems(self, progress: Progress, tempered: bool) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 import time
@@ -13,12 +14,16 @@ import torch
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Clamp, Device
 from torchbm.base.compiling import working_time
+from torchbm.inference.boltzmann import Boltzmann
+from torchbm.inference.effective import effective_hamiltonian, has_small_degree
 from torchbm.io.storage import fingerprint, load, save
 from torchbm.models.hamiltonian import Hamiltonian
+from torchbm.nn import IsingModule, Machine
 from torchbm.results.minimum import Minimum
 from torchbm.samplers.core.constraints import Constraints
 from torchbm.simulation.sampling import progress_bar
 from torchbm.simulation.search import Search
+from torchbm.statistics.convergence import ConvergenceWarning
 
 _PROOF_AFTER = 1.0  # seconds spent on a target
 _PROOF_SHARE = 0.4  # of the time left, for finding an order, and as much for its tables
@@ -35,7 +40,7 @@ class SearchInterrupted(checks.Interruption):
 
 @checks.host_tensors
 def minimize(
-    model: Hamiltonian,
+    model: Hamiltonian | IsingModule | Machine,
     seconds: float | None = None,
     target: float | None = None,
     *,
@@ -55,22 +60,32 @@ def minimize(
     The limits are `seconds` (10, unless `sweeps` is given) and `sweeps` of each chain. Only a
     search limited by `sweeps` alone is repeatable. It anneals `chains` at a time, for longer and
     longer, and lowers their states by tabu search and by merging them. A model of small treewidth
-    is solved by elimination, and one with no frustration by linear algebra.
+    is solved by elimination, and one with no frustration by linear algebra. A machine's energy is
+    its free energy; a dense one is enumerated, or else searched by `tb.Boltzmann`'s `mode`.
 
     `start` [n_spins] or [at most chains, n_spins] are known states, and the result is no worse.
     With `checkpoint`, the search is saved between rounds, and goes on from that file if it exists.
     """
     started = working_time()
-    if not isinstance(model, Hamiltonian):
-        raise TypeError(f"minimize takes a Hamiltonian, not {type(model).__name__}")
     checks.time_limit(seconds)
+    if isinstance(model, IsingModule):
+        model = model.hamiltonian()
+    elif isinstance(model, Machine):
+        if model.edges is None or not has_small_degree(model):
+            unused = {"sweeps": sweeps, "checkpoint": checkpoint, "device": device}
+            if given := [name for name, value in unused.items() if value is not None]:
+                raise ValueError(f"a dense machine is searched by its chains; leave {given[0]} out")
+            return _of_dense(model, seconds, target, clamp, start, seed, progress)
+        model = effective_hamiltonian(model)
+    if not isinstance(model, Hamiltonian):
+        raise TypeError(f"minimize takes a Hamiltonian or a module, not {type(model).__name__}")
     most_sweeps = math.inf if sweeps is None else checks.whole_number(sweeps, "sweeps", 1)
     deadline = started + float(seconds or (_DEFAULT_SECONDS if sweeps is None else math.inf))
     constraints = Constraints.of(model, clamp)
     if constraints.differs_by_chain:
         raise ValueError("minimize takes one value for each clamped spin, not one for each chain")
     chains, seed = checks.whole_number(chains, "chains", 1), checks.random_seed(seed)
-    search = Search(model, constraints, chains, seed, backend=backend, device=device)
+    search = Search(model.penalised(), constraints, chains, seed, backend=backend, device=device)
     if target is not None:
         search.aim_at(checks.finite_number(target, "target"))
     path = None if checkpoint is None else Path(checkpoint)
@@ -83,10 +98,10 @@ def minimize(
     if path and path.exists():
         started -= _resumed(search, load(path, Minimum), job)
     if start is not None:
-        given = model.checked_spins(start).reshape(-1, model.n_spins)
-        checks.whole_number(len(given), "the number of states in start", 1, chains)
-        constraints.apply_clamp(given := given.to("cpu", torch.int8, copy=True), torch.arange(1))
-        search.offer(given)
+        known = model.checked_spins(start).reshape(-1, model.n_spins)
+        checks.whole_number(len(known), "the number of states in start", 1, chains)
+        constraints.apply_clamp(known := known.to("cpu", torch.int8, copy=True), torch.arange(1))
+        search.offer(known)
 
     def result() -> Minimum:
         spins, states = (own.to(torch.get_default_dtype()) for own in (search.best, search.states))
@@ -94,6 +109,8 @@ def minimize(
         counts = (search.proved, search.hits, search.attempts, reached, working_time() - started)
         state = {"job": job, **search.progress()}
         found = Minimum(float(model.energy(spins)), spins, states, model.labels, *counts, state)
+        if math.isinf(found.energy) and found.proved:
+            raise ValueError("every state has a forbidden entry, given any clamp")
         if path:
             save(found, path, overwrite=True)
         return found
@@ -133,3 +150,48 @@ def _resumed(search: Search, stored: Minimum, job: Any) -> float:
         )
     search.resume(stored.search, stored.states)
     return stored.seconds
+
+
+@torch.no_grad()
+def _of_dense(
+    machine: Machine,
+    seconds: float | None,
+    target: float | None,
+    clamp: Clamp,
+    start: Array | None,
+    seed: int,
+    progress: bool,
+) -> Minimum:
+    """Independent searches, until two agree or the time is up."""
+    started, constraints = working_time(), Constraints.of(machine, clamp)
+    if constraints.differs_by_chain:
+        raise ValueError("minimize takes one value for each clamped spin, not one for each chain")
+    seconds, found, hits = seconds or _DEFAULT_SECONDS, [], 0
+    if start is not None:
+        found = [
+            *machine.checked_spins(start)
+            .reshape(-1, machine.n_visible)
+            .to("cpu", torch.int8, copy=True)
+        ]
+        constraints.apply_clamp(known := torch.stack(found), torch.arange(1))
+        found = [*known]
+    whole = Boltzmann(machine, seconds=seconds / 2, seed=seed, progress=progress)
+    for attempts in itertools.count(1):
+        given = whole.condition(constraints.clamp)
+        with checks.caught(ConvergenceWarning):  # those are of its samples
+            found.append(machine.encoding.spins_at(machine.encoding.codes(given.mode.cpu()).long()))
+        energies = machine.free_energy(torch.stack(found)).cpu().double()
+        hits = int((energies[-attempts:] <= energies.min() + 1e-9).sum())
+        reached = None if target is None else float(energies.min()) <= target
+        if (
+            given.mode_is_exact
+            or reached
+            or (hits > 1 and target is None)
+            or working_time() > started + seconds
+        ):
+            break
+    states = torch.stack(found).to(torch.get_default_dtype())
+    counts = given.mode_is_exact, hits, attempts, reached, working_time() - started
+    return Minimum(
+        float(energies.min()), states[energies.argmin()], states, machine.labels, *counts
+    )

@@ -17,7 +17,7 @@ from torchbm.base import checks
 from torchbm.base.arguments import Device
 from torchbm.base.compiling import working_time
 from torchbm.base.deadlines import out_of_time, within
-from torchbm.models.hamiltonian import Hamiltonian
+from torchbm.models.hamiltonian import Hamiltonian, require_no_forbidden
 from torchbm.results.curve import Curve
 from torchbm.results.run import Run
 from torchbm.samplers import ParallelTempering
@@ -70,6 +70,7 @@ def thermodynamics(
     """
     if not isinstance(model, Hamiltonian):
         raise TypeError(f"thermodynamics takes a Hamiltonian, not {type(model).__name__}")
+    require_no_forbidden(model, "tb.thermodynamics", "give tb.Boltzmann a batch of betas")
     betas = checks.several(betas, "betas", _EXAMPLE)
     rows = sorted({checks.inverse_temperature(beta) for beta in betas})
     if not rows or rows[-1] == 0:

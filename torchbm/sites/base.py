@@ -185,6 +185,18 @@ class Sites(ABC):
         """The values that these codes stand for."""
 
     @abstractmethod
+    def codes(self, values: Tensor) -> Tensor:
+        """The codes of a user's `values` [..., sites], which are not checked."""
+
+    @abstractmethod
+    def state_logs(self, fields: Tensor) -> Tensor:
+        """Each state's log weight [..., sites, widest], with -inf for those that a site lacks."""
+
+    @abstractmethod
+    def state_probs(self, up: Tensor) -> Tensor:
+        """Each state's probability [..., sites, widest], from those that each spin is `up`."""
+
+    @abstractmethod
     def checked(self, given: Any, relaxed: bool = False) -> Tensor:
         """Spins, from a user's spins or values. With `relaxed`, they may be any real numbers."""
 

@@ -128,10 +128,16 @@ class OneHot(Sites):
     def values(self, codes: Tensor) -> Tensor:
         return codes
 
+    def state_logs(self, fields: Tensor) -> Tensor:
+        return self.padded(2 * fields, -torch.inf) - self.padded(fields, 0).sum(-1, keepdim=True)
+
+    def state_probs(self, up: Tensor) -> Tensor:
+        return self.padded(up, 0)
+
     def checked(self, given: Any, relaxed: bool = False) -> Tensor:
         spins = checks.as_tensor(given)
         if spins.shape[-1:] == (self.n_sites,) != (self.n_spins,):
-            return self.encode(self.codes_in(spins))
+            return self.encode(self.codes(spins))
         spins = checks.ising_spins(spins, self.n_spins, relaxed)
         if relaxed or not checks.has_values(spins):
             return spins
@@ -144,9 +150,9 @@ class OneHot(Sites):
             )
         return spins
 
-    def codes_in(self, numbers: Tensor) -> Tensor:
-        """Bare `numbers` [..., sites] are codes, unless only as names they fit the sites."""
-        alphabets = self.alphabets or ()
+    def codes(self, values: Tensor) -> Tensor:
+        """Bare numbers are codes, unless only as names they fit the sites."""
+        numbers, alphabets = values, self.alphabets or ()
         numbered = {own: _numbered(own) for own in set(alphabets)}
         if not any(numbered.values()) or numbers.shape[-1:] != (self.n_sites,):
             return numbers

@@ -72,6 +72,15 @@ class Spins(Sites):
     def values(self, codes: Tensor) -> Tensor:
         return 2 * codes - 1
 
+    def codes(self, values: Tensor) -> Tensor:
+        return (values.to(torch.promote_types(values.dtype, torch.int8)) + 1) / 2
+
+    def state_logs(self, fields: Tensor) -> Tensor:
+        return torch.stack([-fields, fields], dim=-1)
+
+    def state_probs(self, up: Tensor) -> Tensor:
+        return torch.stack([1 - up, up], dim=-1)
+
     def checked(self, given: Any, relaxed: bool = False) -> Tensor:
         return checks.ising_spins(given, self.n_sites, relaxed)
 

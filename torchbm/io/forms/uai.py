@@ -1,4 +1,4 @@
-"""UAI Markov networks with positive tables."""
+"""UAI Markov and Bayesian networks, and their evidence. A zero forbids its entry."""
 
 from __future__ import annotations
 
@@ -6,15 +6,18 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import torch
 
+from torchbm.base.contents import decoded, unpacked
 from torchbm.base.formatting import quoted
 from torchbm.io.polynomial import MAX_BINARY_ORDER, Polynomial
 from torchbm.io.source import Source
 from torchbm.io.text import INTEGER, LineError, to_weight
 from torchbm.mapping.walsh import walsh_transform
+from torchbm.models.tables import without_infinities
 from torchbm.sites.one_hot import MAX_STATES, OneHot
 
 
@@ -54,7 +57,7 @@ def read(source: Source) -> Polynomial:
     """E = -log of the product of the tables, so the network is the model at beta = 1.
 
     If all variables are binary, state 0 becomes the spin -1, and state 1 the spin +1. Otherwise
-    each is a site with q states. With the suffix .LG, the tables hold logarithms, as toulbar2 has it.
+    each is a site with q states. With the suffix .LG the tables hold logarithms, as in toulbar2.
     """
     words, in_logs = _Words(source.text), ".lg" in map(str.lower, source.path.suffixes)
     result = Polynomial("uai", meaning="-sum log table")
@@ -73,15 +76,20 @@ def read(source: Source) -> Polynomial:
             words.line, f"{quoted(word)} follows the last table that the header promises"
         )
     result.declared = range(n_spins)
+    tables = []
+    for shape, factors in by_shape.items():
+        sites, entries = (np.array(own) for own in zip(*factors, strict=True))
+        tables.append((sites.astype(np.int64), -entries.reshape(-1, *shape)))
+    tables, result.forbidden = without_infinities(tables)
     if set(states) - {2}:
-        result.one_hot = OneHot(states)
-        for shape, factors in by_shape.items():
-            sites, entries = (np.array(own) for own in zip(*factors, strict=True))
-            result.tables.append((sites.astype(np.int64), -entries.reshape(-1, *shape)))
+        result.one_hot, result.tables = OneHot(states), tables
         return result
-    for order, factors in ((len(shape), own) for shape, own in by_shape.items()):
+    for scopes_of, energies in tables:
         # Reversed, a table is in the order of `all_states`, with the last variable as bit 0.
-        logs = torch.tensor([table[::-1] for _, table in factors], dtype=torch.float64)
+        order, logs = (
+            scopes_of.shape[1],
+            -torch.from_numpy(energies).view(len(energies), -1).flip(1),
+        )
         weights = -walsh_transform(logs) / 2**order
         # What is left of an exact zero is rounding, and would cost units and time.
         weights[weights.abs() < 1e-15 * logs.abs().amax(1, keepdim=True)] = 0
@@ -89,7 +97,7 @@ def read(source: Source) -> Polynomial:
             np.argwhere(weights.numpy()).tolist(), weights[weights != 0].tolist(), strict=True
         )
         for (factor, mask), weight in found:
-            scope = factors[factor][0]
+            scope = scopes_of[factor].tolist()
             result.add([scope[-1 - bit] for bit in range(order) if mask >> bit & 1], weight)
     return result
 
@@ -123,11 +131,52 @@ def _log_table(words: _Words, shape: tuple[int, ...], in_logs: bool) -> list[flo
     logs = []
     for _ in range(size):
         value = to_weight(words.next("the end of a table"), words.line)
-        if value <= 0 and not in_logs:
+        if value < 0 and not in_logs:
             raise LineError(
                 words.line,
-                f"a table entry is {value:g}, but must be positive: a zero is an infinite "
-                "energy; use a small weight in its place",
+                f"a table entry is {value:g}, but must be positive or 0; if the tables hold "
+                "logarithms, give the file the suffix .LG",
             )
-        logs.append(value if in_logs else math.log(value))
+        logs.append(value if in_logs else math.log(value) if value else -math.inf)
     return logs
+
+
+def read_evidence(path: Path, states: list[int]) -> np.ndarray:
+    """Codes [cases, sites], with -1 where a variable is not observed.
+
+    A case is a count, then that many pairs of a variable and its state. Older files begin with
+    the number of cases.
+    """
+    try:
+        text = re.sub(r"(#|//).*", "", decoded(unpacked(path), None)[0])
+        if odd := [word for word in text.split() if not (word.isascii() and word.isdigit())]:
+            raise ValueError(f"evidence has whole numbers alone, and not {quoted(odd[0])}")
+        numbers = [int(word) for word in text.split()] or [0]
+        # One case alone has an odd length, so one that follows the count 1 makes it even.
+        several = (
+            len(numbers) != 1 + 2 * numbers[0] or len(text.split("\n")[0].split()) == 1 < numbers[0]
+        )
+        readings = [_cases(numbers[1:], numbers[0])] * several + [_cases(numbers, 1)]
+        if (cases := next((own for own in readings if own), None)) is None:
+            raise ValueError(
+                "expected a count, and then that many pairs of a variable and its state"
+            )
+        codes = np.full((len(cases), len(states)), -1)
+        for row, case in zip(codes, cases, strict=True):
+            for site, code in zip(case[::2], case[1::2], strict=True):
+                if site >= len(states) or code >= states[site]:
+                    raise ValueError(f"the model has no variable {site} with a state {code}")
+                if row[site] not in (-1, code):
+                    raise ValueError(f"the variable {site} is given two states")
+                row[site] = code
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return codes
+
+
+def _cases(numbers: list[int], count: int) -> list[list[int]]:
+    """So many cases, or none unless the numbers are just those."""
+    cases, at = [], 0
+    while at < len(numbers):
+        cases.append(numbers[at + 1 : (at := at + 1 + 2 * numbers[at])])
+    return cases if (len(cases), at) == (count, len(numbers)) else []

@@ -35,7 +35,9 @@ _SUFFIXES = {
     **dict.fromkeys((".graph", ".hgr", ".adjlist"), "a list of neighbours; write weighted edges"),
     **dict.fromkeys((".mar", ".pr", ".mpe"), "an answer in UAI's form, and no model"),
 }
-_EVIDENCE = "UAI evidence, which fixes variables and is no model; give those values as a clamp"
+_EVIDENCE = (
+    "UAI evidence, which fixes variables and is no model; give it to torchbm infer --evidence"
+)
 
 
 def recognises(source: Source) -> bool:

@@ -18,6 +18,7 @@ from torchbm.base.stream import Stream
 from torchbm.engine.contract import Engine, Monitor, Trace
 from torchbm.engine.dense import Dense, gibbs_moves
 from torchbm.models.disorder import Disorder
+from torchbm.models.hamiltonian import require_no_forbidden
 from torchbm.samplers.core.base import Measured, Sampler, State, ordered_sign
 from torchbm.samplers.core.constraints import Constraints
 from torchbm.samplers.core.kinds import subject_of
@@ -42,6 +43,7 @@ class IsingSampler(Sampler, ReleasedMembers):
     composes = True  # whether a sweep is nothing but its recipe, so that it can join a `Cycle`
     conserves = False
     takes_one_hot = False  # whether its moves keep one spin up at each q-state site
+    takes_forbidden = False  # whether it honours forbidden entries
     layer_order: Sequence[int] = ()  # in which it draws a dense machine's layers, if it can
     ladder: Sequence[float] | None = None  # the betas of a chain's replicas, in tempering
 
@@ -64,6 +66,8 @@ class IsingSampler(Sampler, ReleasedMembers):
         if not self.takes_one_hot:
             others = "'auto', 'heat-bath', 'metropolis', 'swendsen-wang', 'gibbs' or 'tempering'"
             require_plain_spins(model, f"the sampler {self.name!r}", f"use {others}")
+        if not self.takes_forbidden:
+            require_no_forbidden(model, f"the sampler {self.name!r}", "use sampler='exact'")
         self.measures_from_spins = bool(subject.latent_shapes)
         if magnetization is not None and (not self.conserves or subject.latent_shapes):
             raise ValueError(

@@ -1,0 +1,1 @@
+"""Estimates for a batch of models, from Markov chains and annealing."""

@@ -1,0 +1,1 @@
+"""Exact sums over a batch of models. `choice.cheapest` picks the method."""
