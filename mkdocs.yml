@@ -35,6 +35,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - A trained RBM and the exact one: tutorials/learning.md
+      - A model inside a network: tutorials/layer.md
       - A phase transition: tutorials/transition.md
       - A hard instance from a file: tutorials/instance.md
       - Potts models and sequences: tutorials/sequences.md
@@ -51,6 +52,7 @@ nav:
       - alloys.md
       - vectors.md
       - data.md
+      - inference.md
       - learning.md
       - discovery.md
       - lightning.md

@@ -15,6 +15,7 @@ from torchbm.base.stream import Stream
 from torchbm.engine.moves import Cluster, Move
 from torchbm.engine.swaps import Swap, SwapCounts
 from torchbm.models.terms import Terms
+from torchbm.sites.base import Sites
 from torchbm.sites.one_hot import OneHot
 
 
@@ -146,14 +147,12 @@ class Engine(ABC):
     def uniform(self, stream: Stream, count: int) -> Tensor:
         """Uniform float64 numbers [count, chains] inside (0, 1), for one tick."""
 
-    def draw_sites(
-        self, fields: Tensor, stream: Stream, out: Tensor, one_hot: OneHot | None
-    ) -> None:
-        """`draw_spins`, or a value for each site of `one_hot`."""
-        if one_hot is None:
-            self.draw_spins(fields, stream, out)
+    def draw_sites(self, fields: Tensor, stream: Stream, out: Tensor, sites: Sites | None) -> None:
+        """`draw_values` for `sites` with q states, and else `draw_spins`."""
+        if isinstance(sites, OneHot):
+            self.draw_values(fields, stream, out, sites)
         else:
-            self.draw_values(fields, stream, out, one_hot)
+            self.draw_spins(fields, stream, out)
 
     def draw_values(self, fields: Tensor, stream: Stream, out: Tensor, one_hot: OneHot) -> None:
         out.copy_(one_hot.drawn(fields, self.uniform(stream, fields.shape[1]).T))

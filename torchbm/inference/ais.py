@@ -212,7 +212,7 @@ class AnnealedSampling:
         sampler = self._gibbs(machine)
         mixture = clusters.mixture(self.chains)
         return sampler, LayerAnnealer(
-            sampler.energy_function, sampler.subject.engine_at([1.0]), mixture, machine.one_hot
+            sampler.energy_function, sampler.subject.engine_at([1.0]), mixture, machine.encoding
         )
 
     @torch.no_grad()

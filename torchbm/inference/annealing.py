@@ -17,9 +17,10 @@ from torchbm.base.stream import Stream
 from torchbm.engine.contract import Engine, Monitor
 from torchbm.engine.dense import Matrices
 from torchbm.samplers.core.ising import IsingSampler
-from torchbm.sites.one_hot import OneHot
+from torchbm.sites.base import Sites
 from torchbm.sites.spins import Spins
 
+_SPINS = Spins()
 _NEGLIGIBLE = 40.0  # an exponent past which nothing is added to 1, and exp only gets slow
 
 
@@ -76,14 +77,14 @@ class LayerAnnealer:
         matrices: Matrices,
         engine: Engine,
         mixture: Mixture | None = None,
-        one_hot: OneHot | None = None,
+        sites: Sites = _SPINS,
     ) -> None:
-        self.matrices, self.engine, self._one_hot = matrices, engine, one_hot
+        self.matrices, self.engine, self._sites = matrices, engine, sites
         self.kept = range(0, len(matrices.biases), 2)
         like, self._sizes = matrices.biases[0], [bias.shape[-1] for bias in matrices.biases]
         mixture = mixture or Mixture(like.new_zeros(1, self._sizes[0]), like.new_ones(1))
         self._fields, self._shares = (part.to(like) for part in mixture)
-        self._offsets = -(one_hot or Spins()).log_partition(self._fields)  # to normalise each
+        self._offsets = -sites.log_partition(self._fields)  # to normalise each
         self.log_start = math.log(2) * sum(self._sizes[1:])  # log Z at beta = 0
 
     def components(self, chains: int) -> Tensor:
@@ -130,7 +131,7 @@ class LayerAnnealer:
         return total.cpu()
 
     def _draw(self, layer: int, fields: Tensor, stream: Stream, units: list[Tensor]) -> None:
-        self.engine.draw_sites(fields, stream, units[layer], None if layer else self._one_hot)
+        self.engine.draw_sites(fields, stream, units[layer], None if layer else self._sites)
 
     def _drawn_fields(self, log_weights: Tensor, stream: Stream) -> Tensor:
         """Those of a component for each chain, drawn with `log_weights` [chains, components]."""

@@ -63,6 +63,11 @@ class Sites(ABC):
         return ""
 
     @property
+    def order_weights(self) -> np.ndarray:
+        """Weights [values, n_spins] behind the order parameter. Plain spins need none."""
+        return np.zeros((0, self.n_spins))
+
+    @property
     def is_uniform(self) -> bool:
         """Whether all sites have equally many states."""
         return True

@@ -16,6 +16,7 @@ from torchbm.inference.estimated.populations import (
     Effort,
     Population,
     annealed,
+    can_anneal,
     chains_of,
     continued,
     mixed,
@@ -61,13 +62,11 @@ class Estimator(Solver):
         with self.effort.running():
             found = mixed(self.batch, self.effort)
             if len(rows := found.doubtful.nonzero()[:, 0]):
-                some = self.batch.select(rows)
-                weighted = (
-                    self.annealed
-                    if len(rows) == self.batch.size
-                    else annealed(some, self.effort.share(0.15))
-                )
-                found = found.with_rows(rows, continued(some, weighted, self.effort, found))
+                some, effort = self.batch.select(rows), self.effort.share(0.5)
+                if can_anneal(some, effort):
+                    whole = len(rows) == self.batch.size
+                    weighted = self.annealed if whole else annealed(some, effort)
+                    found = found.with_rows(rows, continued(some, weighted, self.effort, found))
             return self._judged(found, "the marginals and samples are wrong")
 
     @property

@@ -15,7 +15,6 @@ from torchbm.base.progress import shown
 from torchbm.base.stream import Stream
 from torchbm.inference.estimated.chains import Chains
 from torchbm.inference.forms import Batch, traced
-from torchbm.sites.one_hot import OneHot
 
 _AT_ONCE = 2**19  # units, so that they stay in the cache through all sweeps
 _DEEP_SWEEPS = 3  # that draw the deep units when chains go on from their visible ones
@@ -31,7 +30,6 @@ class LayerChains(Chains):
         self.visible_bias = bias[None] if batch.fields is None else bias + batch.fields.T.float()
         self._offset, device = float(offset), checks.usable_device(bias.device)
         self._engine = engine_type("auto", device)([], 0, device)
-        self._one_hot = self.sites if isinstance(self.sites, OneHot) else None
         others = len(self.hidden_bias) + len(self.deep_bias)
         self.log_start = self.log_start + others * math.log(2)
         self.typical_field = 0.0  # so that betas are even: the fields hold much from the start
@@ -46,7 +44,7 @@ class LayerChains(Chains):
         flat = field.reshape(-1, field.shape[-1]).to(self._engine.device)
         out = torch.empty_like(flat)
         if out.numel():
-            self._engine.draw_sites(flat, stream, out, self._one_hot if visible else None)
+            self._engine.draw_sites(flat, stream, out, self.sites if visible else None)
         return out.view(field.shape).to(field.device)
 
     @checks.full_precision()

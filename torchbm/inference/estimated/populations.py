@@ -28,9 +28,10 @@ from torchbm.nn import DBM, RBM, Machine
 from torchbm.nn.machine import states_of
 from torchbm.statistics.convergence import ConvergenceWarning
 
-_MIXING_SHARE = 0.2  # of the work; annealing has all of it
+_MIXING_SHARE = 0.4  # of the work; annealing has all of it
 _STUCK, _SETTLED = 0.25, 0.08  # the share of a site's variance that lies between the chains
 _TARGET_VARIANCE, _DEGENERATE = 0.3, 2.0  # of the log weights
+_USEFUL_STEPS = 256
 _STATES = 2**15  # that are kept of the whole batch
 _ONE_BY_ONE = 4  # models, up to which each gets the samplers that are built for a single one
 
@@ -181,6 +182,16 @@ def continued(batch: Batch, weighted: Population, effort: Effort, like: Populati
     return replace(found, doubtful=weighted.doubtful, problem=weighted.problem)
 
 
+def _annealed_chains(batch: Batch, effort: Effort) -> int:
+    return effort.chains or max(32, min(256, 2048 // batch.size))
+
+
+def can_anneal(batch: Batch, effort: Effort) -> bool:
+    """Whether there is time for enough steps to do better than plain chains that do not mix."""
+    each = chains_of(batch, effort).cost * batch.size * _annealed_chains(batch, effort)
+    return _USEFUL_STEPS * each < (effort.work if effort.seconds is None else 1e9 * effort.seconds)
+
+
 def annealed(batch: Batch, effort: Effort, data: Tensor | None = None) -> Population:
     """Annealed importance sampling, for longer until the weights are even. `data` are spins."""
     if batch.size <= _ONE_BY_ONE and isinstance(batch.form, LayerForm | TermForm):
@@ -191,7 +202,7 @@ def annealed(batch: Batch, effort: Effort, data: Tensor | None = None) -> Popula
             parts: Any = {name: torch.cat([getattr(own, name) for own in found]) for name in names}
             return replace(found[0], problem=max(own.problem for own in found), **parts)
     chains = chains_of(batch, effort)
-    count = effort.chains or max(32, min(256, 2048 // batch.size))
+    count = _annealed_chains(batch, effort)
     checks.within_memory(
         40 * batch.size * count * batch.sites.n_spins, "the chains", "split the batch"
     )

@@ -122,7 +122,7 @@ class Subject:
     @cached_property
     def _shares(self) -> tuple[EnergyFunction, ...]:
         """The part that each value has in Potts's order parameter."""
-        weights = self.one_hot.order_weights * self.n_spins if self.one_hot else ()
+        weights = self.model.encoding.order_weights * self.n_spins
         return tuple(linear_function(torch.from_numpy(row)) for row in weights)
 
     @property
