@@ -49,6 +49,7 @@ def test_json_and_a_table_of_cases(run):
         ("1 1 3", "no variable 1 with a state 3"),
         ("2 0 0 0 1", "two states"),
         ("2 0 1", "expected a count"),
+        ("", "empty"),
         ("1 0 up", "whole numbers"),
     ],
 )

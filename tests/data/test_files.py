@@ -166,3 +166,15 @@ def test_a_header_that_counts_rows_columns_and_states(tmp_path):
 def test_no_option_is_ignored_and_no_weights_are_guessed(content, options, cause, run, tmp_path):
     (tmp_path / "data").write_text(content)
     assert cause in run(f"discover data {options}", 2)
+
+
+def test_a_stray_cell_loses_no_row(tmp_path):
+    rows = "red,1\nblue,2\nred,2\nblue,1\n"
+    for first in ("#DIV/0!,1", "red,about 3"):
+        (path := tmp_path / "data.csv").write_text(f"colour,size\n{first}\n{rows}")
+        found = observations(path, states="auto", missing=True)
+        assert found.labels == ("colour", "size") and len(found.spins) == 5
+    for last, cause in ("RED,1", "two categories"), ("Total,6", "the last row"):
+        path.write_text(f"colour,size\n{rows}{last}\n")
+        with pytest.warns(tb.ReadWarning, match=cause):
+            observations(path, states="auto")

@@ -68,8 +68,9 @@ def infer_command(arguments: Namespace) -> Output:
 
 
 def _evidence(path: Path, sites: Sites) -> Observations:
-    """A table with names in it has a row for each case. Bare numbers are in UAI's form."""
-    if re.search(r"[,;]", re.sub(r"(#|//).*", "", decoded(unpacked(path), None)[0])):
+    """A table has a row for each case. Bare numbers are in UAI's form."""
+    text = re.sub(r"(#|//).*", "", decoded(unpacked(path), None)[0])
+    if {".csv", ".tsv"} & set(path.suffixes) or re.search(r"[,;]", text):
         return observations(path, sites, missing=True)
     codes = torch.from_numpy(read_evidence(path, sites.states.tolist()))
     return Observations(sites.encode(codes.where(codes >= 0, torch.nan), missing=True), sites)

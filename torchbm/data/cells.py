@@ -16,11 +16,14 @@ import numpy as np
 
 from torchbm.base import checks
 from torchbm.base.contents import plain_text
+from torchbm.data.columns import SPREADSHEET_ERRORS
 
 _BLOCK = 2**16  # cells at a time
 _FEW = 256  # different cells that are looked up by NumPy
 _LONGEST = 64  # bytes of a cell that NumPy reads
 _COMMENTS = ("#", "%", "//", '"#')
+_ERRORS = "|".join(map(re.escape, SPREADSHEET_ERRORS))
+_END_COMMENT = re.compile(rf'\s(?!{_ERRORS})#[^",;\t]*$')
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
@@ -51,12 +54,14 @@ def _has_cells(line: str) -> bool:
     if line[:1].isalnum():  # nearly every line
         return True
     bare = line.strip(' \t\r\n,;"\x1a\x00\ufeff')
-    return bool(bare) and (not line.lstrip().startswith(_COMMENTS) or bare.startswith("#N/A"))
+    return bool(bare) and (
+        not line.lstrip().startswith(_COMMENTS) or bare.startswith(SPREADSHEET_ERRORS)
+    )
 
 
 def split_rows(lines: list[tuple[int, str]], separator: str) -> list[Row]:
     """An empty `separator` stands for white space."""
-    texts = (re.sub(r'\s#(?!N/A)[^",;\t]*$', "", t) if "#" in t else t for _, t in lines)
+    texts = (_END_COMMENT.sub("", t) if "#" in t else t for _, t in lines)
     texts = (text if separator else text.strip().replace("\t", " ") for text in texts)
     reader = csv.reader(texts, delimiter=separator or " ", skipinitialspace=True)
     try:

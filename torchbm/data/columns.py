@@ -15,7 +15,8 @@ from torchbm.base import checks
 from torchbm.base.formatting import listed
 from torchbm.sites.names import Names, number_in, places_of, plain
 
-_MISSING = {"", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"}
+SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!")
+_MISSING = {"", "?", "NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NULL", "null", *SPREADSHEET_ERRORS}
 
 
 class Column(NamedTuple):

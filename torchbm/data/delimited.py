@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
@@ -19,6 +20,8 @@ _LEADING_LINES = 200  # that show the separator and the width
 _QUOTED = re.compile(r'"[^"]*"')
 _DECIMAL_COMMA = re.compile(r"[+-]?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,][0-9]{3})+")
+_TOTAL = re.compile(r"(grand )?(total|sum)s?:?", re.I)
+_SPELLINGS = 1000  # of a column, that are compared
 _BITS = re.compile(r"[01]{2,}")
 
 
@@ -55,7 +58,25 @@ def read_delimited(lines: Iterable[str], n_sites: int | None = None) -> Frame:
     names = header and distinct_names([header[at] or f"column {at + 1}" for at in filled])
     if names and list(names) == [str(at) for at in range(len(names))]:
         names = None
+    _warn_of_strays([columns[at] for at in filled])
     return Frame([_column(columns[at], separator, len(filled)) for at in filled], names or None)
+
+
+def _warn_of_strays(columns: list[Cells]) -> None:
+    """Of what would pass for a category, and is likely none."""
+    if columns and _TOTAL.fullmatch(last := columns[0].texts[columns[0].codes[-1]]):
+        checks.warn(f"the last row, {quoted(last)}, is taken for a sample; delete it if it is none")
+    for column in columns:
+        seen: dict[str, str] = {}
+        for text in (
+            own for own in column.texts[:_SPELLINGS] if len(own) > 1 and not is_missing(own)
+        ):
+            other = seen.setdefault(
+                unicodedata.normalize("NFKC", text).casefold().rstrip("."), text
+            )
+            if other != text and number_in(text) is None:
+                checks.warn(f"{quoted(other)} and {quoted(text)} are taken for two categories")
+                return
 
 
 def _separator(lines: list[str]) -> str:
@@ -129,7 +150,10 @@ def _is_header(cells: list[str], below: list[Cells], surely: bool = False) -> bo
     """Names are words over numbers, or else differ from each other and from their columns."""
     words = [number_in(cell) is None and not is_missing(cell) for cell in cells]
     over_numbers = [word for word, own in zip(words, below, strict=True) if _is_numeric(own)]
-    if over_numbers and sum(over_numbers) >= len(over_numbers) / 2:
+    recurs = any(
+        word and cell in own.texts for word, cell, own in zip(words, cells, below, strict=True)
+    )
+    if over_numbers and sum(over_numbers) >= len(over_numbers) / 2 and not (surely and recurs):
         return True
     named = [cell for cell in cells if cell]
     if surely or len(set(named)) < len(named) or not named:

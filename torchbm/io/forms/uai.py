@@ -151,7 +151,8 @@ def read_evidence(path: Path, states: list[int]) -> np.ndarray:
         text = re.sub(r"(#|//).*", "", decoded(unpacked(path), None)[0])
         if odd := [word for word in text.split() if not (word.isascii() and word.isdigit())]:
             raise ValueError(f"evidence has whole numbers alone, and not {quoted(odd[0])}")
-        numbers = [int(word) for word in text.split()] or [0]
+        if not (numbers := [int(word) for word in text.split()]):
+            raise ValueError("it is empty; for no evidence, write 0 or leave the file out")
         # One case alone has an odd length, so one that follows the count 1 makes it even.
         several = (
             len(numbers) != 1 + 2 * numbers[0] or len(text.split("\n")[0].split()) == 1 < numbers[0]
