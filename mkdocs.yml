@@ -36,6 +36,7 @@ nav:
   - Tutorials:
       - A trained RBM and the exact one: tutorials/learning.md
       - A model inside a network: tutorials/layer.md
+      - Four samplers beside the truth: tutorials/samplers.md
       - A phase transition: tutorials/transition.md
       - A hard instance from a file: tutorials/instance.md
       - Potts models and sequences: tutorials/sequences.md
@@ -54,6 +55,7 @@ nav:
       - data.md
       - inference.md
       - learning.md
+      - comparison.md
       - discovery.md
       - lightning.md
       - files.md

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from truth import BOUND
 
 import torchbm as tb
-from torchbm.learning import comparison
+from torchbm.learning.scoring import machines
 
 
 def clusters(n_spins, shares, noise, count, up=0.5, seed=0):
@@ -230,7 +230,7 @@ def test_compare_says_what_is_out_of_reach(monkeypatch):
     h, rbm = tb.models.kagome(3, 0.3), tb.RBM(27, 30)
     rbm.weight.data *= 2
     whole = tb.compare(rbm, h, 0.2)
-    monkeypatch.setattr("torchbm.learning.comparison._ALL_TRIPLES", 10)
+    monkeypatch.setattr("torchbm.learning.scoring.machines._ALL_TRIPLES", 10)
     monkeypatch.setattr("torchbm.inference.ais._WIDEST_BRACKET", 0)
     monkeypatch.setattr("torchbm.statistics.bridge._LEAST_OVERLAP", 1e9)
     found = tb.compare(rbm, h, 0.2)
@@ -243,11 +243,11 @@ def test_compare_says_what_is_out_of_reach(monkeypatch):
 
 
 def test_compare_lets_other_warnings_through(monkeypatch):
-    def noisy(*arguments, sample=comparison.sample, **options):
+    def noisy(*arguments, sample=machines.sample, **options):
         warnings.warn("the kernels fell back", stacklevel=1)
         return sample(*arguments, **options)
 
-    monkeypatch.setattr(comparison, "sample", noisy)
+    monkeypatch.setattr(machines, "sample", noisy)
     h = tb.models.square(3)
     with pytest.warns(UserWarning, match="fell back"):
         assert tb.compare(tb.transform(h, 0.2), h, 0.2, method="sampled", steps=100).converged

@@ -19,6 +19,7 @@ _MODULES = {
     **dict.fromkeys(("scan", "thermodynamics", "minimize", "reproduce"), "studies"),
     "check": "checking",
     "infer": "inference",
+    "compare": "comparison",
     "fit": "learning",
     "discover": "discovery",
 }

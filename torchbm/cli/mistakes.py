@@ -113,9 +113,11 @@ def _check_names(arguments: Namespace) -> None:
 
 def _check_paths(arguments: Namespace) -> None:
     given = vars(arguments)
-    for name in ("machine", "fields", "evidence"):
+    for name in ("machine", "fields", "evidence", "training"):
         if given.get(name) and not _is_file(given[name]):
             raise ValueError(f"--{name} needs a file, and {given[name]!r} is none")
+    if "candidate" in given and not _is_file(arguments.candidate):
+        raise ValueError(f"the samples come first, and {arguments.candidate!r} is no file")
     if given.get("resume") and not any(Path(arguments.resume).rglob("*.tbm")):
         raise ValueError(f"cannot resume: {arguments.resume} is not the folder of a run")
     if given.get("output") and Path(arguments.output).exists() and not arguments.overwrite:

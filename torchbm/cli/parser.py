@@ -63,6 +63,10 @@ COMMANDS = {
             "torchbm infer model.uai --task marginals -o model.uai.MAR",
         ],
     ),
+    "compare": (
+        "whether samples can be told from a model's true ones, and why",
+        ["torchbm compare samples.csv instance.txt --beta 2 --ignore energy -o page.png"],
+    ),
     "export": (
         "write the exact pairwise model, for annealers and p-bit hardware",
         [
@@ -134,6 +138,8 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         add("-L", "--size", type=int, default=64, help="of the timed models (default: 64)")
         add("--chains", type=int, default=1024, metavar="N", help="default: 1024")
         return
+    if command == "compare":
+        _add_comparison(parser)
     _add_model(parser, command)
     if command in mistakes.OF_SAMPLES:
         _add_samples(parser)
@@ -149,7 +155,7 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         _add_fitting(parser)
     elif command == "discover":
         _add_discovery(parser)
-    else:
+    elif command != "compare":
         _add_sampling(parser, command)
     numbers: dict[str, Any] = {"nargs": "+", "help": "numbers, or LOW:HIGH:COUNT"}
     if command == "scan":
@@ -310,6 +316,16 @@ def _add_inference(parser: argparse.ArgumentParser) -> None:
     add("--seconds", type=float, metavar="S", help="about how long each answer may take")
     add("--seed", type=int, default=0)
     _add_output(add, "write the answer here: as .csv, or else in UAI's form")
+
+
+def _add_comparison(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the samples (columns with no names count from 1)").add_argument
+    add("candidate", metavar="SAMPLES", help="a file with a sample in each row")
+    add("--weights", dest="counts", metavar="COLUMN", help="that counts each row's repeats")
+    add("--ignore", dest="ignored", action="extend", nargs="+", metavar="COLUMN")
+    add("--training", metavar="FILE", help="the rows that the sampler learned from")
+    add("--seed", type=int, default=0)
+    _add_output(add, "write the scores as .json, or their page as .png, .pdf or .svg")
 
 
 def _add_samples(parser: argparse.ArgumentParser) -> None:

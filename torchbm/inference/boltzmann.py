@@ -182,6 +182,13 @@ class Boltzmann(Distribution, Labelled, Verdict):
         vars(other).update(_batch_shape=shape, _solver=None, _conditional=None, _sampled_errors={})
         return other
 
+    def _whole_model(self) -> tuple[Any, float | None] | None:
+        """The one model and its beta, unless there is none, or fields or evidence change it."""
+        source = self._source
+        if source.model is None or source.fields is not None or self._evidence is not None:
+            return None
+        return source.model, float(source.inputs["beta"][0]) if source.inputs else None
+
     def _live(self) -> Batch:
         """The models as they are now, flattened, with their gradients."""
         batch = self._source.batch(self.batch_shape)

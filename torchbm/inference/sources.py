@@ -40,6 +40,7 @@ class Source:
     fields: Any = None
     module: nn.Module | None = None
     forbids: bool = False  # whether an entry is forbidden
+    model: Any = None  # that it was made from, if any
 
     def __post_init__(self) -> None:
         if self.fields is not None:
@@ -138,7 +139,7 @@ def of_model(model: Any, beta: Any, fields: Any) -> Source:
     module = model if isinstance(model, nn.Module) else None
     if isinstance(model, Machine):
         subject_of(model, beta)
-        return Source(model.encoding, lambda *_: form_of(model), {}, fields, model)
+        return Source(model.encoding, lambda *_: form_of(model), {}, fields, model, model=model)
     subject_of(model, 1.0)
     betas = _real(1.0 if beta is None else beta, "beta")
     if bool((betas < 0).any()):
@@ -155,7 +156,7 @@ def of_model(model: Any, beta: Any, fields: Any) -> Source:
         return form_of(model).select(rows).mapped(lambda tensor: tensor.to(like) * scales)
 
     return Source(
-        model.encoding, form, inputs, fields, module, bool(getattr(model, "forbidden", ()))
+        model.encoding, form, inputs, fields, module, bool(getattr(model, "forbidden", ())), model
     )
 
 

@@ -1,117 +1,129 @@
-"""`tb.compare`: what a machine learned of a Hamiltonian, and what it missed."""
+"""`tb.compare`: any generative model against the exact answer."""
 
 from __future__ import annotations
 
+import json
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from torchbm.base import checks
-from torchbm.base.arguments import Data
+from torchbm.base.arguments import Array, Data
 from torchbm.base.figures import new_figure
+from torchbm.base.files import atomic_write
 from torchbm.base.formatting import table
-from torchbm.data.observations import Observations
-from torchbm.inference.ais import AnnealedSampling
-from torchbm.inference.effective import (
-    effective_hamiltonian,
-    has_small_degree,
-    in_double,
-    without_zeros,
-)
-from torchbm.inference.enumeration import all_energies, all_free_energies, state_chunks
-from torchbm.inference.partition import annealed_log_partition, exact_log_partition
-from torchbm.inference.quadrature import listed_couplings
+from torchbm.data.table import observations
 from torchbm.learning.discovery.missed import Missed, described, missed_terms
 from torchbm.learning.discovery.search import MAX_ORDER
+from torchbm.learning.scoring.candidate import FEWEST, MOST, candidate_of
+from torchbm.learning.scoring.machines import MAX_EXACT_SPINS, Couplings, side_by_side
+from torchbm.learning.scoring.reference import reference_of, resolved
+from torchbm.learning.scoring.scorecard import LEVEL, Scorecard, told_apart
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.nn import RBM, IsingModule, Machine
+from torchbm.nn import IsingModule, Machine
 from torchbm.nn.exact import in_order_of
-from torchbm.results.plots import draw_couplings
-from torchbm.results.run import Run
-from torchbm.samplers import Cycle, Gibbs
-from torchbm.simulation.sampling import sample
-from torchbm.sites.owner import require_plain_spins
-from torchbm.statistics.bridge import bridged_divergences
+from torchbm.results.plots import draw_couplings, draw_curve, draw_scores
 from torchbm.statistics.convergence import ConvergenceWarning
-from torchbm.statistics.estimates import Estimate, estimate
-from torchbm.statistics.standard import DERIVED, MEASURED, estimators, exact_observables
+from torchbm.statistics.estimates import Estimate
+from torchbm.statistics.two_samples import Score
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MAX_EXACT_SPINS = 20
-_ALL_TRIPLES = 200  # spins, up to which every triple of a dense machine is worked out
-_ANNEALING_WORK = 8e9  # modelled nanoseconds, for each side
-
-
-class Couplings(NamedTuple):
-    """Every term of one order that the model or the machine has, by the spins' positions.
-
-    `true` includes beta.
-    """
-
-    sites: np.ndarray
-    true: np.ndarray
-    learned: np.ndarray
-
-    @property
-    def rms_error(self) -> float:
-        """The root mean square error of the learned couplings, over the model's own terms."""
-        gaps = (self.learned - self.true)[self.true != 0]
-        return float(np.sqrt(np.mean(gaps**2))) if len(gaps) else 0.0
-
-    @property
-    def recovered(self) -> float:
-        """The slope of learned against true: 0 for nothing learned, 1 for all of it."""
-        return (
-            float(self.learned @ self.true / (self.true @ self.true))
-            if self.true.any()
-            else math.nan
-        )
-
-    @property
-    def missed(self) -> np.ndarray:
-        """The sites of the model's terms of which less than half was learned."""
-        return self.sites[self.learned * self.true < self.true**2 / 2]
-
-    @property
-    def largest_spurious(self) -> float:
-        return float(np.abs(self.learned[self.true == 0]).max(initial=0))
+__all__ = ["MAX_EXACT_SPINS", "Comparison", "Couplings", "compare"]
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """Divergences are in nats: `exact`, estimated with errors, or NaN if log Z is out of reach.
+    """A candidate beside the truth. Divergences are in nats, and NaN where they cannot be known.
 
-    `notes` says what is left out, and why.
+    `passed` is False if the candidate can be told from the truth, and `problems` then names the
+    causes. Unless the comparison has `converged` it is None, and `problems` says why. `notes` says
+    what is left out, and why.
     """
 
-    kl: float  # KL(exact || machine)
+    kl: float  # KL(exact || candidate)
     kl_error: float
-    reverse_kl: float  # KL(machine || exact)
+    reverse_kl: float  # KL(candidate || exact)
     reverse_kl_error: float
-    exact: bool
+    exact: bool  # whether all states were enumerated
     converged: bool
-    residual_spread: float  # the standard deviation of F - beta E under the exact distribution
-    observables: dict[str, tuple[Estimate, Estimate]]  # the model's, then the machine's
+    residual_spread: float  # the standard deviation of the log ratio, under the exact distribution
+    observables: dict[str, tuple[Estimate, Estimate]]  # the model's, then a machine's
     couplings: dict[int, Couplings]
     omitted_weight: float  # the root sum of squares of the couplings above those orders
     notes: tuple[str, ...] = ()
-    missed: Missed | None = None  # `tb.missed_terms` of the machine, if there was data
-    problems: Sequence[str] = ()  # why it has not `converged`
+    missed: Missed | None = None  # each z is of what the candidate should add
+    problems: Sequence[str] = ()
+    passed: bool | None = None
+    reference: str = "estimated"  # or "exact": the true samples, and any log Z
+    scores: Mapping[str, Score] = field(default_factory=dict)
+    curves: Mapping[str, Any] = field(default_factory=dict)  # lists: "candidate", "true", "error"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"scores": {}, "curves": {}, **state})  # which older pickles lack
 
     def plot(self) -> Figure:
-        """A matplotlib figure of learned against true couplings, by order."""
-        figure, panels = new_figure(max(1, len(self.couplings)))
+        """One page, as a matplotlib figure: the scores and curves, or a machine's couplings."""
+        if self.curves:
+            figure, panels = new_figure(2, 2)
+            draw_scores(panels[0], self.scores, LEVEL)
+            for panel, name in zip(
+                panels[1:], ("energy_histogram", "modes", "correlation"), strict=True
+            ):
+                draw_curve(panel, name, self.curves.get(name))
+        else:
+            figure, panels = new_figure(max(1, len(self.couplings)))
+            if not self.couplings:
+                draw_scores(panels[0], self.scores, LEVEL)
         for panel, (order, own) in zip(panels, self.couplings.items(), strict=False):
             draw_couplings(panel, order, own.true, own.learned)
-        figure.suptitle(f"KL(exact || machine) = {self._divergence(self.kl, self.kl_error)}")
+        kl = self._divergence(self.kl, self.kl_error)
+        figure.suptitle(f"{self._verdict}\nKL(exact || {self._name}) = {kl}", fontsize=10)
         return figure
+
+    def to_json(
+        self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False
+    ) -> str:
+        """The verdict, the scores and the curves as JSON, with null for NaN and infinity.
+
+        Args:
+            path: A file to write it to as well.
+            overwrite: Whether that file may exist.
+
+        Returns:
+            The text.
+
+        Example:
+            >>> h = tb.models.square(3)
+            >>> '"passed": true' in tb.compare(tb.transform(h, 0.3), h, 0.3).to_json()
+            True
+        """
+        parts = ("mean", "error", "floor", "p_value")
+        names = ("passed", "converged", "reference", "problems", "notes", "curves")
+        data = {name: getattr(self, name) for name in names}
+        data["scores"] = {
+            name: {part: getattr(own, part) for part in parts} for name, own in self.scores.items()
+        }
+        data["missed"] = [{"sites": sites, "z": z} for sites, z in (self.missed or {}).items()]
+        text = json.dumps(json.loads(json.dumps(data), parse_constant=lambda _: None), indent=1)
+        if path is not None:
+            with atomic_write(path, overwrite) as file:
+                file.write(text.encode())
+        return text
+
+    @property
+    def _name(self) -> str:
+        return "machine" if self.observables else "candidate"
+
+    @property
+    def _verdict(self) -> str:
+        words = {True: "cannot be told from", False: "differs from", None: "is NOT judged against"}
+        return f"the {self._name} {words[self.passed]} the {self.reference} reference"
 
     def _divergence(self, value: float, error: float) -> str:
         if math.isnan(value):
@@ -124,6 +136,23 @@ class Comparison:
         )
 
     def __repr__(self) -> str:
+        lines = self._of_a_machine() if self.observables else [self._of_scores()]
+        lines += (
+            []
+            if self.missed is None or described(self.missed) in self.problems
+            else [described(self.missed)]
+        )
+        lines += [self._verdict, *(f"problem: {own}" for own in self.problems)]
+        return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
+
+    def _of_scores(self) -> str:
+        rows = [
+            [name, str(own), f"{own.floor:.6g}", "differs" * (own.p_value < LEVEL)]
+            for name, own in self.scores.items()
+        ]
+        return table(["score", "candidate", "true samples", ""], rows) + "\n"
+
+    def _of_a_machine(self) -> list[str]:
         shown = (lambda value: f"{value.mean:.6g}") if self.exact else str
         observables = [[name, *map(shown, pair)] for name, pair in self.observables.items()]
         couplings = [
@@ -137,7 +166,7 @@ class Comparison:
             ]
             for order, c in self.couplings.items()
         ]
-        lines = [
+        return [
             f"KL(exact || machine)  {self._divergence(self.kl, self.kl_error)}",
             f"KL(machine || exact)  {self._divergence(self.reverse_kl, self.reverse_kl_error)}",
             f"spread of F - beta E  {self.residual_spread:.3g}\n",
@@ -147,219 +176,113 @@ class Comparison:
                 couplings,
             ),
             f"weight above these orders: {self.omitted_weight:.3g}",
-            *([] if self.missed is None else [described(self.missed)]),
-            *(f"note: {note}" for note in self.notes),
         ]
-        return "\n".join(lines)
 
 
 @torch.no_grad()
 @checks.full_precision()
-@checks.host_tensors
 def compare(
-    machine: Machine | IsingModule,
-    hamiltonian: Hamiltonian,
-    beta: float,
+    machine: Any,
+    hamiltonian: Any,
+    beta: float | None = None,
     *,
     max_order: int | None = None,
     method: str = "auto",
     data: Data | None = None,
     units: str = "spin",
+    log_weights: Array | None = None,
+    n_samples: int = 10_000,
     **sampling: Any,
 ) -> Comparison:
-    """Compare a machine with the model at `beta`: by enumeration up to 20 spins, else by sampling.
+    """Hold a candidate against the truth, with every score that it allows.
 
-    `method` may force "exact" or "sampled"; `sampling` goes to `tb.sample`. Couplings are listed
-    up to `max_order`: by default the model's order and at least 3. A dense RBM of over 200 spins
-    lists every pair, and above that the model's own terms alone. An `IsingModule` is taken at
-    beta = 1. Energies are the model's, on both sides. With `data` in these `units`, the result also
-    has the terms that the machine `missed` by their evidence.
+    An RBM, DBM or `IsingModule` of spins is set beside a Hamiltonian by its couplings, KL and
+    observables. All else is judged by its samples, against true ones that are kept for later calls.
+
+    Args:
+        machine: The candidate. Samples in any form that `tb.fit` takes; chains as
+            [steps, chains, n_sites]; any object with `sample(shape)`, and perhaps `log_prob(x)`; a
+            function from states to energies; or one of our models, at beta = 1.
+        hamiltonian: The target: a Hamiltonian, a module or a `tb.Boltzmann`.
+        beta: Of the target, unless it has its own built in.
+        max_order: Of the couplings that are listed, and of the missed terms that are searched
+            for. By default it is the target's, and for a machine at least 3.
+        method: For a machine, "exact" enumerates, "sampled" bridges between samples of both, and
+            "auto" enumerates up to 20 spins.
+        data: The training rows. They show what a machine missed, or what a candidate memorised.
+        units: "binary" if the candidate's spins, and those of `data`, are 0 and 1.
+        log_weights: [samples], each the log of exp(-beta E) / q, along a path if need be.
+        n_samples: How many are drawn from a candidate, and so how closely it is looked at.
+        **sampling: For `tb.sample`, such as `seed`, `sampler` or `progress`.
+
+    Returns:
+        A `Comparison`. True samples fail to pass it in under 5% of cases.
+
+    Example:
+        >>> h = tb.models.square(4)
+        >>> card = tb.compare(tb.dataset(h, 0.27), h, 0.3)
+        >>> card.passed, card.problems[0][:13]
+        (False, 'it is too hot')
     """
-    beta = checks.inverse_temperature(beta)
-    hamiltonian = in_order_of(machine, hamiltonian)
-    n_spins = hamiltonian.n_spins
-    require_plain_spins(hamiltonian, "tb.compare", "use tb.log_likelihood or tb.missed_terms")
     checks.one_of(method, "method", ("auto", "exact", "sampled"))
-    learner = (
-        machine.hamiltonian()
-        if isinstance(machine, IsingModule)
-        else without_zeros(in_double(machine))
+    checks.whole_number(n_samples, "n_samples", FEWEST, MOST)
+    if max_order is not None:
+        checks.whole_number(max_order, "max_order", 1)
+    if (
+        isinstance(machine, Machine | IsingModule)
+        and isinstance(hamiltonian, Hamiltonian)
+        and not (hamiltonian.one_hot or hamiltonian.forbidden or log_weights is not None)
+    ):
+        beta, hamiltonian = checks.inverse_temperature(beta), in_order_of(machine, hamiltonian)
+        with checks.on_host():
+            parts = side_by_side(machine, hamiltonian, beta, max_order, method, sampling)
+        if data is not None:
+            order = min(max(1, *parts["couplings"], hamiltonian.order), MAX_ORDER)
+            parts["missed"] = missed_terms(machine, data, order, units=units, progress=False)
+        return _of_a_machine(parts, n_samples)
+    if method == "exact":
+        raise ValueError("method='exact' is for our machines of spins; leave it out")
+    sites = resolved(hamiltonian, beta)[0].encoding
+    training = None if data is None else observations(data, sites, units).spins.cpu()
+    candidate = candidate_of(machine, sites, units, log_weights, n_samples, sampling)
+    with checks.on_host():
+        count = n_samples if candidate.spins is None else len(candidate.spins)
+        reference = reference_of(hamiltonian, beta, count, **sampling)
+        card = Scorecard(candidate, reference, training, max_order, count)
+    if card.doubts:
+        checks.warn(f"nothing passes or fails: {card.doubts[0]}", ConvergenceWarning)
+    kl, reverse = (
+        card.scores.get(name, Estimate(math.nan, math.nan)) for name in ("kl", "reverse_kl")
     )
-    learned, highest, omitted, notes = _encoded(learner, hamiltonian, max_order)
-    couplings = {
-        order: _side_by_side(hamiltonian, beta, learned, order)
-        for order in range(1, min(highest, n_spins) + 1)
+    return Comparison(
+        *(kl.mean, kl.error, reverse.mean, reverse.error),
+        exact=False,
+        converged=not card.doubts,
+        residual_spread=card.spread,
+        observables={},
+        couplings={},
+        omitted_weight=math.nan,
+        notes=tuple(card.notes),
+        missed=card.missed,
+        problems=card.doubts or card.causes,
+        passed=None if card.doubts else not card.causes,
+        reference="exact" if card.exact else "estimated",
+        scores=card.scores,
+        curves=card.curves,
+    )
+
+
+def _of_a_machine(parts: dict[str, Any], n_samples: int) -> Comparison:
+    """With the same scores and verdict as any other candidate."""
+    scores = {
+        name: Score(parts[name], parts[f"{name}_error"], floor=0.0) for name in ("kl", "reverse_kl")
     }
-    if method == "exact" or (method == "auto" and n_spins <= MAX_EXACT_SPINS):
-        parts = _enumerated(learner, hamiltonian, beta)
-    else:
-        parts = _sampled(learner, hamiltonian, beta, sampling, notes)
-    if data is not None:
-        order = min(max(1, highest, hamiltonian.order), MAX_ORDER)
-        parts["missed"] = missed_terms(machine, data, order, units=units, progress=False)
-    return Comparison(**parts, couplings=couplings, omitted_weight=omitted, notes=tuple(notes))
-
-
-def _encoded(
-    learner: Machine | Hamiltonian, hamiltonian: Hamiltonian, max_order: int | None
-) -> tuple[Hamiltonian, int, float, list[str]]:
-    """The learned terms, the highest order to list, the weight above it, and any note."""
-    highest = max(3, hamiltonian.order) if max_order is None else max_order
-    if isinstance(learner, Hamiltonian):
-        above = [g.couplings @ g.couplings for p, g in learner.groups.items() if p > highest]
-        return learner, highest, float(sum(above)) ** 0.5, []
-    complete = highest
-    if not has_small_degree(learner):
-        if not isinstance(learner, RBM):
-            return hamiltonian, 0, math.nan, ["the couplings of so wide a DBM are out of reach"]
-        if max_order is None and math.comb(learner.n_visible, highest) > math.comb(_ALL_TRIPLES, 3):
-            complete, highest = 2, max(2, hamiltonian.order)
-    learned = effective_hamiltonian(learner, complete)
-    if highest == complete:
-        return learned, highest, learned.omitted_weight, []
-    listed = [
-        (sites, listed_couplings(learner.dense_weight(), learner.hidden_bias, sites))
-        for order, (sites, _) in hamiltonian.groups.items()
-        if order > complete
-    ]
-    omitted = max(0.0, learned.omitted_weight**2 - sum(float(c @ c) for _, c in listed)) ** 0.5
-    whole = Hamiltonian.from_arrays([*learned.groups.values(), *listed], learned.n_spins)
-    return whole, highest, omitted, ["above order 2, only the model's own terms are listed"]
-
-
-def _side_by_side(
-    hamiltonian: Hamiltonian, beta: float, learned: Hamiltonian, order: int
-) -> Couplings:
-    none = (np.zeros((0, order), np.int64), np.zeros(0))
-    (true_sites, true), (found_sites, found) = (
-        map(np.asarray, h.groups.get(order, none)) for h in (hamiltonian, learned)
-    )
-    joined = np.concatenate([true_sites, found_sites])
-    rank = np.lexsort(joined.T[::-1])
-    fresh = np.ones(len(joined), bool)
-    fresh[1:] = np.diff(joined[rank], axis=0).any(axis=1)
-    sites, slot = joined[rank[fresh]], np.empty_like(rank)
-    slot[rank] = np.cumsum(fresh) - 1
-    first, second = np.split(slot, [len(true)])
-    return Couplings(
-        sites,
-        beta * np.bincount(first, true, len(sites)),
-        1.0 * np.bincount(second, found, len(sites)),
-    )
-
-
-def _enumerated(
-    learner: Machine | Hamiltonian, hamiltonian: Hamiltonian, beta: float
-) -> dict[str, Any]:
-    n_spins = hamiltonian.n_spins
-    energy = all_energies(hamiltonian)
-    free = all_free_energies(learner) if isinstance(learner, Machine) else all_energies(learner)
-    log_p = (-beta * energy).log_softmax(0)
-    log_q = (-free).log_softmax(0)
-    p, q, residual = log_p.exp(), log_q.exp(), log_p - log_q
-    magnetization = torch.cat([states.double().mean(1) for states in state_chunks(n_spins, 1)])
-    ours, theirs = (
-        exact_observables(w, energy / n_spins, magnetization, n_spins, beta) for w in (p, q)
-    )
-    return {
-        "kl": max(0.0, float(p @ residual)),
-        "kl_error": 0.0,
-        "reverse_kl": max(0.0, float(-q @ residual)),
-        "reverse_kl_error": 0.0,
-        "exact": True,
-        "converged": True,
-        "residual_spread": float(p @ (residual - p @ residual) ** 2) ** 0.5,
-        "observables": {name: (ours[name], theirs[name]) for name in ours},
-    }
-
-
-def _sampled(
-    learner: Machine | Hamiltonian,
-    hamiltonian: Hamiltonian,
-    beta: float,
-    sampling: dict[str, Any],
-    notes: list[str],
-) -> dict[str, Any]:
-    # A machine of small degree mixes far better as the Hamiltonian that it encodes.
-    if isinstance(learner, Machine) and has_small_degree(learner, 8):
-        learner = effective_hamiltonian(learner)
-    free_energy = learner.free_energy if isinstance(learner, Machine) else learner.energy
-
-    def residual(spins: Tensor) -> Tensor:
-        # For an exact machine this is rounding alone, which must not pass for a slow series.
-        gap = free_energy(spins).cpu() - beta * hamiltonian.energy(spins).cpu()
-        return gap.round(decimals=8)
-
-    observables = {"residual": residual, "model_energy": hamiltonian.energy}
-    options = {"steps": "auto", "distributed": False, "observables": observables, **sampling}
-    seed = options.pop("seed", 0)
-    with checks.caught(ConvergenceWarning) as problems:
-        runs = (
-            sample(hamiltonian, beta, seed=seed, **options),
-            _sample_learner(learner, {**options, "seed": seed + 1}),
-        )
-    if problems:
-        checks.warn(f"the comparison cannot be trusted: {problems[0]}", ConvergenceWarning)
-    residuals = [run.series["residual"].numpy() for run in runs]
-    divergences = bridged_divergences(*residuals)
-    if divergences is None:
-        gap = _log_z_gap(learner, hamiltonian, beta, runs[1].state.visible, seed)
-        if math.isnan(gap.mean):
-            notes.append(
-                "the two are too far apart to bridge, and log Z is out of reach of a short "
-                "annealing, so there is no KL; tb.log_partition can take longer over it"
-            )
-        forward, backward = map(estimate, residuals)
-        divergences = (
-            Estimate(forward.mean + gap.mean, math.hypot(forward.error, gap.error)),
-            Estimate(-backward.mean - gap.mean, math.hypot(backward.error, gap.error)),
-        )
-    series = {name: values.numpy() for name, values in runs[1].series.items()}
-    n_spins = hamiltonian.n_spins
-    series["energy"] = series["model_energy"] / n_spins
-    theirs = estimators(series, n_spins, beta)
-    return {
-        "kl": divergences[0].mean,
-        "kl_error": divergences[0].error,
-        "reverse_kl": divergences[1].mean,
-        "reverse_kl_error": divergences[1].error,
-        "exact": False,
-        "converged": not problems,
-        "problems": problems,
-        "residual_spread": float(runs[0].series["residual"].std()),
-        "observables": {name: (runs[0][name], theirs[name]()) for name in MEASURED + DERIVED},
-    }
-
-
-def _sample_learner(learner: Machine | Hamiltonian, options: dict[str, Any]) -> Run:
-    if not isinstance(learner, Machine) or learner.edges is not None or "sampler" in options:
-        return sample(learner, 1.0, **options)
-    # Measuring costs as much as five sweeps in float32, so that many go between measurements.
-    single = type(learner).from_state_dict(learner.state_dict()).float()
-    settings = {key: options.pop(key) for key in ("backend", "device", "clamp") if key in options}
-    return sample(Cycle(*[Gibbs(single, **settings)] * 5), **options)
-
-
-def _log_z_gap(
-    learner: Machine | Hamiltonian, hamiltonian: Hamiltonian, beta: float, spins: Tensor, seed: int
-) -> Estimate:
-    """The learner's log Z less the model's. `spins` are samples of the learner."""
-    ours = _log_z(hamiltonian, beta, None, seed + 2)
-    theirs = (
-        ours
-        if math.isnan(ours.mean)
-        else _log_z(learner, 1.0, Observations(spins, learner.encoding), seed + 3)
-    )
-    return Estimate(theirs.mean - ours.mean, math.hypot(ours.error, theirs.error))
-
-
-def _log_z(
-    model: Machine | Hamiltonian, beta: float, data: Observations | None, seed: int
-) -> Estimate:
-    """log Z, or NaN where the annealing cannot be trusted."""
-    if (value := exact_log_partition(model, beta)) is not None:
-        return Estimate(value, 0.0)
-    annealing = AnnealedSampling(seed=seed, work=_ANNEALING_WORK)
-    with checks.caught(ConvergenceWarning) as problems:
-        found = annealed_log_partition(model, beta, data, annealing)
-    return Estimate(math.nan, math.nan) if problems else found
+    for name, (true, own) in parts["observables"].items():
+        scores[name] = Score(own.mean, math.hypot(own.error, true.error), floor=true.mean)
+    if parts["converged"]:
+        # Near the truth the two agree. Far from it, a machine's own modes show only in KL.
+        reverse = parts["reverse_kl"] - 3 * parts["reverse_kl_error"]
+        spread = max(parts["residual_spread"], math.sqrt(2 * reverse) if reverse > 0 else 0)
+        parts["problems"] = told_apart(spread, n_samples)
+        parts["passed"] = not parts["problems"]
+    return Comparison(**parts, scores=scores, reference="exact" if parts["exact"] else "estimated")

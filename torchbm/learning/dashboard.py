@@ -14,6 +14,11 @@ _SUMMARY = ("kl", "kl_error", "reverse_kl", "reverse_kl_error", "residual_spread
 def comparison_scalars(found: Comparison) -> dict[str, float]:
     names = (*_SUMMARY, "omitted_weight", "converged")
     values = {f"compare/{name}": float(getattr(found, name)) for name in names}
+    if found.passed is not None:
+        values["compare/passed"] = float(found.passed)
+    for name, score in found.scores.items() if not found.observables else ():
+        values |= {f"scores/{name}": score.mean, f"scores/{name}_error": score.error}
+        values[f"scores/{name}_floor"] = score.floor
     for name, pair in found.observables.items():
         for side, value in zip(("exact", "machine"), pair, strict=True):
             values[f"{side}/{name}"] = value.mean
@@ -41,9 +46,9 @@ class Curves:
         self._writers = [SummaryWriter(Path(folder, side)) for side in ("exact", "learned")]
 
     def add(self, found: Comparison, step: int) -> None:
-        for name, pair in found.observables.items():
-            for writer, value in zip(self._writers, pair, strict=True):
-                writer.add_scalar(f"exact and learned/{name}", value.mean, step)
+        for name, score in found.scores.items():
+            for writer, value in zip(self._writers, (score.floor, score.mean), strict=True):
+                writer.add_scalar(f"exact and learned/{name}", value, step)
 
     def close(self) -> None:
         for writer in self._writers:

@@ -44,6 +44,13 @@ def dataset(
     """
     n_samples = checks.whole_number(n_samples, "n_samples", 1)
     built = build_sampler(model, beta, sampler, **settings)[0]
+    return thinned_samples(built, n_samples, chains, seed, progress)
+
+
+def thinned_samples(
+    built: Sampler, n_samples: int, chains: int, seed: int, progress: bool, patient: bool = True
+) -> Samples:
+    """Those of `dataset`. Unless `patient`, no time is spent on thinning an unconverged run."""
     shape = built.init(1).visible.shape[1:]
     checks.within_memory(4 * n_samples * shape.numel(), "the samples", "draw fewer")
     # Where a known flip leaves the model as it is, a coin can apply it however slow the sampler.
@@ -64,7 +71,7 @@ def dataset(
     )
     taus = [value.tau for name, value in run.items() if flip is None or name != "magnetization"]
     tau = max([0.5, *filter(math.isfinite, taus)])
-    thinning = math.ceil(_TAUS_APART * tau)
+    thinning = math.ceil(_TAUS_APART * tau) if patient or run.converged else 1
     state, drawn = run.state, []
     for _ in range(-(-n_samples // chains)):
         state = built.step(state, thinning)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from dataclasses import replace
 from typing import Any
 
@@ -151,28 +152,54 @@ class FreeEnergyCheck(Periodic):
 
 
 class ComparisonLogger(Periodic):
-    """`tb.compare` of the `machine` given here or on the module; `options` go to it."""
+    """Logs `tb.compare` of a candidate: its scores, its page, and the causes of any failure.
 
-    _groups = ("compare", "exact", "machine", "couplings", "missed")
+    Args:
+        hamiltonian: The target, as for `tb.compare`.
+        beta: Of the target, unless it has its own built in.
+        machine: Any candidate. By default it is the module's `machine`, or else the module itself
+            if that has `sample(shape)`.
+        every_n_steps: By default 50.
+        **options: For `tb.compare`.
+
+    Example:
+        >>> callback = ComparisonLogger(tb.models.square(8), 0.4, every_n_steps=200)
+    """
+
+    _groups = ("compare", "scores", "exact", "machine", "couplings", "missed")
 
     def __init__(
         self,
-        hamiltonian: Hamiltonian,
-        beta: float,
-        machine: Machine | None = None,
+        hamiltonian: Any,
+        beta: float | None = None,
+        machine: Any = None,
         *,
         every_n_steps: int | None = None,
         **options: Any,
     ) -> None:
         super().__init__(every_n_steps)
         self._curves: dict[str, Curves] = {}
-        self._given = {"machine": machine, "hamiltonian": hamiltonian, "beta": beta}
-        self._options = options
+        self._given = {"machine": machine, "hamiltonian": hamiltonian}
+        self._beta, self._options = beta, options
 
     def _write(self, trainer: Any, module: Any, step: int) -> Scalars:
-        found = compare(*_subjects(self, module, self._given), **self._options)
+        given = {**self._given}
+        if (
+            given["machine"] is None
+            and not hasattr(module, "machine")
+            and hasattr(module, "sample")
+        ):
+            given["machine"] = module
+        candidate, target = _subjects(self, module, given)
+        own_beta = getattr(module, "beta", None) if isinstance(target, Hamiltonian) else None
+        found = compare(
+            candidate, target, own_beta if self._beta is None else self._beta, **self._options
+        )
         for writer in tensorboard_writers(trainer):
-            writer.add_figure("couplings", found.plot(), step, close=False)
+            writer.add_figure(
+                "couplings" if found.couplings else "comparison", found.plot(), step, close=False
+            )
+            writer.add_text("comparison", textwrap.indent(str(found), "    "), step)
             if writer.log_dir not in self._curves:
                 self._curves[writer.log_dir] = Curves(writer.log_dir)
             self._curves[writer.log_dir].add(found, step)

@@ -14,6 +14,12 @@ from torchbm.statistics.scaling import BinderFit
 Rows = Sequence[Mapping[str, Any]]
 _MARKERS = "o^svDPX"
 
+_ABSCISSAS = {
+    "energy_histogram": "bin of the energy, from low to high",
+    "modes": "mode",
+    "correlation": "distance, in terms",
+}
+
 
 def draw_points(panel: Any, x: ArrayLike, rows: Rows, name: str, **style: Any) -> None:
     """An observable of `rows` with its errors. A cross marks a point that has not converged."""
@@ -75,3 +81,34 @@ def draw_terms(
     panel.set(xlabel="term", ylabel="coupling", title=f"order {order}: {len(rank):,} terms")
     panel.set_xticks([])
     draw_legend(panel)
+
+
+def draw_scores(panel: Any, scores: Mapping[str, Any], level: float) -> None:
+    """Each score's distance from its floor. Those that fail their test are red."""
+    shown = {name: own for name, own in scores.items() if 0 < own.error < np.inf}
+    gaps = [(own.mean - own.floor) / own.error for own in shown.values()]
+    colours = ["C3" if own.p_value < level else "C7" for own in shown.values()]
+    panel.barh([*shown], gaps, color=colours)
+    panel.axvspan(-3, 3, color="0.92", zorder=0)
+    panel.set_xscale("symlog", linthresh=3)
+    panel.tick_params(labelsize=8)
+    panel.invert_yaxis()
+    panel.set_xlabel("errors away from true samples")
+
+
+def draw_curve(panel: Any, name: str, curve: Mapping[str, list[float]] | None) -> None:
+    """One of a comparison's curves, for the candidate and the truth."""
+    if curve is None:
+        panel.set_axis_off()
+        return
+    steps = np.arange(1, len(curve["true"]) + 1)
+    if name == "correlation":
+        panel.plot(steps, curve["true"], color="0.6", label="true")
+    else:
+        panel.bar(steps, curve["true"], color="0.8", label="true")
+    panel.errorbar(steps, curve["candidate"], curve["error"], fmt="o", ms=4, label="candidate")
+    panel.locator_params(axis="x", integer=True)
+    panel.set_xlabel(_ABSCISSAS[name])
+    panel.set_ylabel("correlation" if name == "correlation" else "share of the samples")
+    panel.margins(y=0.25)
+    panel.legend(frameon=False, ncols=2, loc="upper right")

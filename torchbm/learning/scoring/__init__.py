@@ -1,0 +1,1 @@
+"""Any generative model against the exact answer: the parts of `tb.compare`."""
