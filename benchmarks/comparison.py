@@ -112,7 +112,7 @@ def faults() -> None:
     }
     rows = []
     for name, (model, own, make, words) in cases.items():
-        jobs = sorted(zip(itertools.cycle(own), range(1, RUNS + 1)))
+        jobs = sorted(zip(itertools.cycle(own), range(100, 100 + RUNS)))
         cards = [compare(make(beta, seed), model, beta) for beta, seed in jobs]
         named = [any(words in cause for cause in card.problems) for card in cards]
         rows.append([name, RUNS, sum(card.passed is False for card in cards), sum(named)])

@@ -22,7 +22,7 @@ from torchbm.learning.discovery.search import MAX_ORDER
 from torchbm.learning.scoring.candidate import FEWEST, MOST, candidate_of
 from torchbm.learning.scoring.machines import MAX_EXACT_SPINS, Couplings, side_by_side
 from torchbm.learning.scoring.reference import reference_of, resolved
-from torchbm.learning.scoring.scorecard import LEVEL, Scorecard, told_apart
+from torchbm.learning.scoring.scorecard import Scorecard, told_apart
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import IsingModule, Machine
 from torchbm.nn.exact import in_order_of
@@ -71,7 +71,7 @@ class Comparison:
         """One page, as a matplotlib figure: the scores and curves, or a machine's couplings."""
         if self.curves:
             figure, panels = new_figure(2, 2)
-            draw_scores(panels[0], self.scores, LEVEL)
+            draw_scores(panels[0], self.scores)
             for panel, name in zip(
                 panels[1:], ("energy_histogram", "modes", "correlation"), strict=True
             ):
@@ -79,7 +79,7 @@ class Comparison:
         else:
             figure, panels = new_figure(max(1, len(self.couplings)))
             if not self.couplings:
-                draw_scores(panels[0], self.scores, LEVEL)
+                draw_scores(panels[0], self.scores)
         for panel, (order, own) in zip(panels, self.couplings.items(), strict=False):
             draw_couplings(panel, order, own.true, own.learned)
         kl = self._divergence(self.kl, self.kl_error)
@@ -147,7 +147,7 @@ class Comparison:
 
     def _of_scores(self) -> str:
         rows = [
-            [name, str(own), f"{own.floor:.6g}", "differs" * (own.p_value < LEVEL)]
+            [name, str(own), f"{own.floor:.6g}", "differs" * own.differs]
             for name, own in self.scores.items()
         ]
         return table(["score", "candidate", "true samples", ""], rows) + "\n"

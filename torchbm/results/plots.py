@@ -83,11 +83,11 @@ def draw_terms(
     draw_legend(panel)
 
 
-def draw_scores(panel: Any, scores: Mapping[str, Any], level: float) -> None:
+def draw_scores(panel: Any, scores: Mapping[str, Any]) -> None:
     """Each score's distance from its floor. Those that fail their test are red."""
     shown = {name: own for name, own in scores.items() if 0 < own.error < np.inf}
     gaps = [(own.mean - own.floor) / own.error for own in shown.values()]
-    colours = ["C3" if own.p_value < level else "C7" for own in shown.values()]
+    colours = ["C3" if own.differs else "C7" for own in shown.values()]
     panel.barh([*shown], gaps, color=colours)
     panel.axvspan(-3, 3, color="0.92", zorder=0)
     panel.set_xscale("symlog", linthresh=3)

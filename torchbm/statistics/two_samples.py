@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbm.statistics.estimates import Estimate
 
+LEVEL = 0.025  # the chance of a false alarm, in all scores together
 _SHUFFLES, _RESAMPLES = 4000, 200
 _MOST_TRUE_BLOCKS = 4  # for each of the candidate's
 
@@ -26,6 +27,11 @@ class Score(Estimate):
     _: KW_ONLY
     floor: float
     p_value: float = math.nan
+
+    @property
+    def differs(self) -> bool:
+        """Whether it tells the candidate from true samples."""
+        return self.p_value < LEVEL
 
 
 class BlockTest:

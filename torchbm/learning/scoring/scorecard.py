@@ -1,4 +1,4 @@
-"""Every score that a candidate allows, the verdict, and its causes in plain words."""
+"""Every score that a candidate allows, and the verdict."""
 
 from __future__ import annotations
 
@@ -10,19 +10,19 @@ from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.data.observations import Observations
-from torchbm.learning.discovery.missed import Missed, described, missed_terms
+from torchbm.learning.discovery.missed import Missed, missed_terms
 from torchbm.learning.discovery.search import MAX_ORDER
 from torchbm.learning.scoring import divergences
 from torchbm.learning.scoring.candidate import Candidate
+from torchbm.learning.scoring.causes import Diagnosis
 from torchbm.learning.scoring.copies import are_among, copies
 from torchbm.learning.scoring.divergences import ALARM, Overlap
 from torchbm.learning.scoring.reference import Reference
 from torchbm.learning.scoring.temperature import costs_of, fitted_scales
-from torchbm.statistics.estimates import Estimate, autocorrelation, estimate, integrated_tau
-from torchbm.statistics.two_samples import BlockTest, Score
+from torchbm.statistics.estimates import Estimate, autocorrelation, integrated_tau
+from torchbm.statistics.two_samples import LEVEL, BlockTest, Score
 
-# The chances of a false alarm: of all block scores together, and of each of the other tests.
-LEVEL, _OTHERS = 0.025, 0.004
+_OTHERS = 0.004  # the chance of a false alarm in each test that is no part of the block test
 _BLOCKS, _FEWEST_BLOCKS, _BLOCK_IN_TAUS = 100, 8, 10
 _SEARCH_WORK = 6e8  # rows times spins squared, which take about a second
 _CURVES = ("energy_histogram", "correlation", "modes")
@@ -86,7 +86,15 @@ class Scorecard:
             )
         if self._of_samples(spins):
             self._of_terms(spins, max_order)
-            self._name_causes()
+            found = Diagnosis(
+                self.scores,
+                self.curves,
+                self._own,
+                self._true,
+                self._scales,
+                reference.sites.n_sites,
+            )
+            self.causes += found.causes(self.missed)
         self._of_ratios(ratios)
         if candidate.ours and ratios is not None:  # so chance alone cannot fail it
             strays = told_apart(max(self.spread, float(ratios.std())), count)
@@ -100,9 +108,6 @@ class Scorecard:
 
     def _add(self, name: str, own: Tensor, true: Tensor) -> None:
         self._own[name], self._true[name] = own, true
-
-    def fails(self, name: str) -> bool:
-        return name in self.scores and self.scores[name].p_value < LEVEL
 
     def _of_samples(self, spins: Tensor) -> bool:
         """The scores that compare the two sets of samples, if there are enough independent ones."""
@@ -153,8 +158,7 @@ class Scorecard:
         self.scores["effective_beta"] = Score(
             reference.beta * scale.mean, reference.beta * scale.error, floor=reference.beta
         )
-        self._scale = scale
-        fails = any(map(self.fails, self.scores))
+        fails = any(own.differs for own in self.scores.values())
         if len(parts) > 1 and fails:
             self._scales = dict(zip(parts, fitted_scales(costs, reference.sites), strict=True))
         affordable = max(500, int(_SEARCH_WORK / spins.shape[1] ** 2))
@@ -185,113 +189,6 @@ class Scorecard:
         )
         self.missed.problems = found.problems
 
-    def _name_causes(self) -> None:
-        scores, causes = self.scores, self.causes
-        if self.fails("memorised"):
-            own = scores["memorised"]
-            causes.append(
-                f"{own.mean:.1%} of its rows are memorised from the training data, where true ones "
-                f"have {own.floor:.1%}"
-            )
-        lost = self._lost_weight()
-        if lost:
-            causes.append(f"it has lost modes that hold {lost:.0%} of the weight")
-        elif any(map(self.fails, scores)):
-            causes += self._energy_causes()
-        if not causes and self.fails("modes"):
-            ours, true = (
-                ":".join(f"{100 * share:.0f}" for share in self.curves["modes"][side])
-                for side in ("candidate", "true")
-            )
-            modes = f"its modes are weighted {ours}, where the truth has {true}"
-        else:
-            modes = ""
-        # Fewer or colder modes repeat themselves more, and copies unsettle the other scores.
-        if self.fails("copies") and (not causes or scores["copies"].floor < 0.01):
-            own_copies = scores["copies"]
-            causes.append(
-                f"{own_copies.mean:.1%} of its rows are copies, where true ones have "
-                f"{own_copies.floor:.1%}"
-            )
-        causes += [modes] if modes else []
-        if self.missed and (self.missed.converged or causes):
-            causes.append(described(self.missed))
-        if not causes and (failed := [*filter(self.fails, scores)]):
-            causes.append(f"it can be told from the truth by its {', '.join(failed)}")
-
-    def _lost_weight(self) -> float:
-        own, true = (torch.tensor(self.curves["modes"][side]) for side in ("candidate", "true"))
-        if not self.fails("modes") or self._energy_gap() > 1:  # then it is simply far away
-            return 0.0
-        return float(true[(own < true / 10) & (true > 0.02)].sum())
-
-    def _energy_gap(self) -> float:
-        """Between the two sides' mean energies, in standard deviations."""
-        own, true = self._own["energy"], self._true["energy"]
-        return float((own.mean() - true.mean()).abs() / true.std().clamp(min=1e-9))
-
-    def _energy_causes(self) -> list[str]:
-        """A wrong temperature or wrong terms show near each site. Slow order does not."""
-        energy = self.scores["energy"]
-        if "effective_beta" not in self.scores:
-            return [f"it is too {'hot' if energy.mean > energy.floor else 'cold'}"] * self.fails(
-                "energy"
-            )
-        scale = self._scale
-        odd = [
-            f"its terms of order {order} are {'missing' if own.mean < 0.25 else 'wrong'}: they "
-            f"have {own} of their strength"
-            for order, own in self._scales.items()
-            if min(abs(own.mean - 1), abs(own.mean - scale.mean))
-            > ALARM * math.hypot(own.error, scale.error)
-        ]
-        if odd:
-            return odd
-        clear = abs(scale.mean - 1) > ALARM * scale.error
-        lags = not clear and self._order_beyond_energy() > ALARM
-        for name in filter(self.fails, ("abs_magnetization", "energy")):
-            if (
-                lags
-                or 0.7 * self._least_change_of_beta(name) > abs(scale.mean - 1) + 2 * scale.error
-            ):
-                own = self.scores[name]
-                return [
-                    "it is right near each site, but not at long range, as when a chain is stopped "
-                    f"too soon: its {name} is {own} for {own.floor:.5g}"
-                ]
-        if not (clear or self.fails("energy")):
-            return []
-        colder, beta = (
-            scale.mean > 1 if clear else energy.mean < energy.floor,
-            self.scores["effective_beta"],
-        )
-        return [
-            f"it is too {'cold' if colder else 'hot'}: its effective beta is {beta} "
-            f"for {beta.floor:.5g}"
-        ]
-
-    def _order_beyond_energy(self) -> float:
-        """The gap in |m| that the gap in energy leaves, in errors. A change of beta has none."""
-        own, true = (
-            torch.cat([side["abs_magnetization"], side["energy"]], 1)
-            for side in (self._own, self._true)
-        )
-        covariance = true.T.cov()
-        rest = [
-            side[:, 0] - side[:, 1] * covariance[0, 1] / covariance[1, 1] for side in (own, true)
-        ]
-        first, second = (estimate(side.nan_to_num()) for side in rest)
-        return abs(first.mean - second.mean) / (math.hypot(first.error, second.error) + 1e-12)
-
-    def _least_change_of_beta(self, name: str) -> float:
-        """As a share of beta: what would move this mean so far, by linear response."""
-        pairs = (torch.cat([side[name], side["energy"]], 1).T for side in (self._own, self._true))
-        response = max(abs(float(own.cov()[0, 1])) for own in pairs) * self._reference.sites.n_sites
-        score = self.scores[name]
-        return (abs(score.mean - score.floor) - 2 * score.error) / (
-            self._reference.beta * response + 1e-30
-        )
-
     def _of_ratios(self, own: Tensor | None) -> None:
         candidate, true = self._candidate, self._true_ratios
         if own is None:
@@ -306,21 +203,23 @@ class Scorecard:
         if not log_z.converged:
             self.notes.append(f"log Z is in doubt, and so is what rests on it: {log_z.problems[0]}")
         found = divergences.bounds(own, true, log_z, candidate.log_z())
+        fault = (
+            None
+            if true is None or candidate.ours
+            else self._log_prob_fault(own, true, log_z, found)
+        )
         if true is None:
             self.notes.append(
                 "the samples are scored without their weights, and KL(exact || candidate) needs "
                 "log_prob"
             )
-            if "reverse_kl" in found and -found["reverse_kl"].mean > ALARM * found[
-                "reverse_kl"
-            ].error + 1e-5 * abs(log_z.mean):
+            kl = found.get("reverse_kl")
+            if kl and -kl.mean > ALARM * kl.error + 1e-5 * abs(log_z.mean):  # float32's rounding
+                del found["reverse_kl"]
                 self.causes.append(
-                    "its log weights are not normalised: their mean is "
-                    f"{-found.pop('reverse_kl').mean:.3g} above log Z"
+                    f"its log weights are not normalised: their mean is {-kl.mean:.3g} above log Z"
                 )
-        elif (
-            fault := None if candidate.ours else self._log_prob_fault(own, true, log_z, found)
-        ) is not None:
+        elif fault:
             self.causes.insert(0, fault[0])
             found = {"ess": found["ess"], **(bridged if fault[1] else {})}
         else:
