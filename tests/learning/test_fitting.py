@@ -251,3 +251,15 @@ def test_compare_lets_other_warnings_through(monkeypatch):
     h = tb.models.square(3)
     with pytest.warns(UserWarning, match="fell back"):
         assert tb.compare(tb.transform(h, 0.2), h, 0.2, method="sampled", steps=100).converged
+
+
+def test_a_resumed_fit_forgets_weights_that_other_validation_chose(tmp_path):
+    generator = np.random.default_rng(0)
+    data = np.repeat(generator.choice([-1, 1], (1500, 4)), 6, 1)
+    data *= np.where(generator.random(data.shape) < 0.9, 1, -1)
+    options = {"checkpoint": tmp_path / "fit.tbm", "progress": False}
+    with warnings.catch_warnings(action="ignore"):  # eight updates are too few, and it says so
+        tb.fit(tb.RBM(24, 8), data[:1200], validation=data[1200:], updates=8, **options)
+    rbm = tb.fit(tb.RBM(24, 8), data[:1200], updates=200, **options)
+    last = rbm.history["training"][-1]
+    assert tb.log_likelihood(rbm, data[:1200]).mean == pytest.approx(last, abs=0.1)

@@ -162,3 +162,14 @@ def test_sums_match_spins_by_label():
         first + tb.models.square(3)
     with pytest.warns(UserWarning, match="matched by position"):
         tb.Hamiltonian({(0, 1): 1.0}, labels=[1, 2]) + tb.Hamiltonian({(1,): 1.0})
+
+
+def test_an_order_parameter_is_kept_only_while_it_fits():
+    anti, ferro = tb.models.square(4, coupling=-1), tb.models.square(4)
+    field = tb.Hamiltonian({(site,): 0.3 for site in range(16)})
+    assert all(
+        own.order_parameter is not None for own in (2 * anti, anti + field, anti + 0.5 * ferro)
+    )
+    assert all(
+        own.order_parameter is None for own in (-1 * anti, anti + 2 * ferro, anti - 2 * anti)
+    )

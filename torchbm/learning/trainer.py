@@ -244,11 +244,12 @@ class Trainer:
             raise ValueError(
                 f"cannot resume: the checkpoint already has {stored.done} updates; {fix}"
             )
-        self.working.load_state_dict(stored.model.state_dict())
         self.done, self.history = stored.done, stored.history
         self._seconds = self.history.get("seconds", [0.0])[-1]
         tensors = dict(stored.tensors)
         self._kept = {k.removeprefix(_KEPT): tensors.pop(k) for k in stored.tensors if _KEPT in k}
+        self._rescore_best()
+        self.working.load_state_dict(stored.model.state_dict())
         self.gradient.sweeps = int(self._kept.get("sweeps", self.settings.sweeps))
         if self._optimizer is None:
             self._prior = tensors["prior"]
@@ -256,6 +257,18 @@ class Trainer:
             self._optimizer.restore(tensors)
         if stored.chains is not None:
             self.gradient.restore(stored.chains, stored.betas)
+
+    @torch.no_grad()
+    def _rescore_best(self) -> None:
+        """A checkpoint's best weights were chosen on rows that may not be this fit's validation."""
+        if self._kept.pop("score", None) is None:
+            return
+        for name, parameter in self.working.named_parameters():
+            parameter.copy_(self._kept[name] if self._validation else self._kept.pop(name))
+        if self._validation:
+            log_z = diagnostics.exact_log_z(self.working) if self._exact else None
+            score = diagnostics.score(self.working, self._rows["validation"], log_z)
+            self._kept["score"] = torch.tensor(score, dtype=torch.float64)
 
     def _described(self) -> dict[str, Any]:
         # Sums over the rows do not depend on their order, which a loader may shuffle.

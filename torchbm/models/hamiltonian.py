@@ -310,6 +310,11 @@ class Hamiltonian(Labelled):
         else:
             result = Hamiltonian.from_arrays(groups, one_hot=sites)
         result.encoding = sites
+        if result.order_parameter is not None and any(
+            _outweighs(own, rest) and not _same_order(own, result)
+            for own, rest in ((self, other), (other, self))
+        ):
+            result.order_parameter = None
         result.forbidden = [
             *self.forbidden,
             *moved_masks(other.forbidden, other.encoding, sites, place),
@@ -328,7 +333,10 @@ class Hamiltonian(Labelled):
                 self, "a difference, or a negative multiple,", "add models instead"
             )
         groups = [(sites, factor * couplings) for sites, couplings in self.groups.values()]
-        return self.with_terms([*groups, ([[]], factor * self.constant)], self.labels)
+        result = self.with_terms([*groups, ([[]], factor * self.constant)], self.labels)
+        if factor < 0:  # it orders in another way
+            result.order_parameter = None
+        return result
 
     __rmul__ = __mul__
 
@@ -386,6 +394,24 @@ class Hamiltonian(Labelled):
         forbidden = f", forbidden={count}" if count else ""
         size = f"{self.encoding.prefix}n_spins={self.n_spins}"
         return f"Hamiltonian({size}, terms_by_order={counts}{forbidden})"
+
+
+def _outweighs(model: Hamiltonian, other: Hamiltonian) -> bool:
+    """Whether its terms of two spins or more are the stronger, and so decide how a sum orders."""
+    ours, theirs = (
+        sum(float(group.couplings.abs().sum()) for order, group in own.groups.items() if order > 1)
+        for own in (model, other)
+    )
+    return ours > theirs
+
+
+def _same_order(model: Hamiltonian, other: Hamiltonian) -> bool:
+    ours, theirs = model.order_parameter, other.order_parameter
+    return (
+        ours is not None
+        and theirs is not None
+        and torch.equal(torch.as_tensor(ours), torch.as_tensor(theirs))
+    )
 
 
 def require_no_forbidden(model: Any, what: str, advice: str) -> None:

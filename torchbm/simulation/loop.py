@@ -328,7 +328,12 @@ class Simulation:
             raise ValueError(f"cannot resume: the checkpoint already has {measured} steps; {fix}")
         self.steps, self.warmup, self._result = steps, run.settings["warmup"], None
         self.progress = selected(run.progress, self._share, self.sampler.device)
-        self.recorder.series = {name: values[:, self._share] for name, values in run.series.items()}
+        # An earlier release may have measured an order parameter that this model no longer has.
+        self.recorder.series = {
+            name: values[:, self._share]
+            for name, values in run.series.items()
+            if name in self.recorder.series
+        }
         self.recorder.blocks = {
             name: own._replace(sums=own.sums[:, self._share]) for name, own in run.blocks.items()
         }
