@@ -200,8 +200,9 @@ def coverage() -> None:
     show("Estimates beside exact answers", header, rows)
 
 
-def _own_loop(rbm: tb.RBM, data: torch.Tensor, steps: int) -> None:
-    optimizer = torch.optim.Adam(rbm.parameters(), 1e-3, fused=True)
+def _own_loop(rbm: tb.RBM, data: torch.Tensor, steps: int, centred: bool) -> None:
+    optimizer = tb.optimizer_for(rbm, data)  # which also starts it from independent pixels
+    optimizer = optimizer if centred else torch.optim.Adam(rbm.parameters(), 1e-3, fused=True)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, steps)
     for _ in range(steps):
         optimizer.zero_grad()
@@ -216,27 +217,16 @@ def loop() -> None:
 
     spins = torch.from_numpy(np.where(mnist_data()[0] > 127, 1, -1)).float()
     train, test, rows = spins[torch.arange(5000) % 5 > 0], spins[::5], []
-    for name in ("tb.fit", "float32", "float64"):
+    for name in ("tb.fit", "tb.optimizer_for", "plain Adam"):
         torch.manual_seed(0)
-        rbm = tb.RBM(784, 500, dtype=torch.float32 if name == "float32" else torch.float64)
+        rbm = tb.RBM(784, 500, dtype=torch.float32)
         if name == "tb.fit":
-            tb.fit(rbm, train, progress=False)
-            seconds = rbm.history["seconds"][-1]
+            seconds = tb.fit(rbm, train, progress=False).history["seconds"][-1]
         else:
-            with warnings.catch_warnings(
-                action="ignore"
-            ):  # for the start alone: independent pixels
-                tb.fit(rbm, train, updates=1, progress=False)
-            seconds = timed(partial(_own_loop, rbm, train, 3000))[0]
-        scores = (tb.log_likelihood(rbm, test, own, seconds=20) for own in ("pseudo", "ais"))
-        rows.append(
-            [
-                name,
-                seconds / 3,
-                seconds / 3 / (rows[0][1] if rows else seconds / 3),
-                *map(str, scores),
-            ]
-        )
+            seconds = timed(partial(_own_loop, rbm, train, 3000, name != "plain Adam"))[0]
+        score = partial(tb.log_likelihood, rbm, test, seconds=20, progress=False)
+        ratio = seconds / 3 / rows[0][1] if rows else 1
+        rows.append([name, seconds / 3, ratio, str(score("pseudo")), str(score("ais"))])
     header = [
         "Loop",
         "Milliseconds a step",

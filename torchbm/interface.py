@@ -16,6 +16,7 @@ from torchbm.learning.data import dataset
 from torchbm.learning.discovery.discover import discover
 from torchbm.learning.discovery.missed import missed_terms
 from torchbm.learning.fitting import fit
+from torchbm.learning.own_loop import optimizer_for
 from torchbm.mapping.star_square import quadratize
 from torchbm.models.disorder import Disorder
 from torchbm.models.geometry import Grid, Symmetry
@@ -65,6 +66,7 @@ __all__ = [
     "minimize",
     "missed_terms",
     "models",
+    "optimizer_for",
     "pair_strengths",
     "quadratize",
     "read",

@@ -427,3 +427,22 @@ UNLIKE = {(0, 1): [[math.inf, 0], [0, math.inf]]}
 def test_bad_input(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_an_own_loop_with_centred_steps_learns_lopsided_data():
+    """Each row is one of four sparse patterns, with noise: its entropy is known."""
+    torch.manual_seed(0)
+    patterns = torch.where(torch.arange(80) // 10 == torch.arange(4)[:, None], 1.0, -1.0)
+    data = patterns[torch.randint(4, (3000,))] * torch.where(torch.rand(3000, 80) < 0.02, -1, 1)
+    entropy = math.log(4) - 80 * (0.02 * math.log(0.02) + 0.98 * math.log(0.98))
+    rbm = tb.RBM(80, 6)
+    optimizer = tb.optimizer_for(rbm, data, 0.03)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, 400)
+    for _ in range(400):
+        optimizer.zero_grad()
+        (-tb.Boltzmann(rbm).log_prob(data[torch.randint(3000, (128,))]).mean()).backward()
+        optimizer.step()
+        schedule.step()
+    assert -tb.log_likelihood(rbm, data).mean == pytest.approx(entropy, abs=0.5)
+    with pytest.raises(TypeError, match="dense RBM"):
+        tb.optimizer_for(tb.DBM(80, 4, 2), data)

@@ -117,7 +117,7 @@ class Estimator(Solver):
         if last is not None and last.codes.shape[:2] != (batch.size, count):
             last = None
         with torch.no_grad():
-            if last is not None and _is_near(batch, last.batch):
+            if last is not None and _is_near(batch, last):
                 states = [chains.sweep(last.codes, _SWEEPS)[0]]
             else:
                 if last is not None:
@@ -186,12 +186,17 @@ def _drawn_spins(field: Tensor, effort: Effort) -> Tensor:
     return 2 * (uniform < torch.sigmoid(2 * field)).to(field) - 1
 
 
-def _is_near(batch: Batch, last: Batch) -> bool:
-    pairs = list(zip(batch.tensors, last.tensors, strict=False))
-    if any(a.shape != b.shape or a.device != b.device for a, b in pairs) or len(pairs) < len(
-        batch.tensors
-    ):
+def _is_near(batch: Batch, last: _LastStep) -> bool:
+    pairs = list(zip(batch.tensors, last.batch.tensors, strict=False))
+    alike = all(a.shape == b.shape and a.device == b.device for a, b in pairs)
+    if not alike or len(pairs) < len(batch.tensors):
         return False
-    rows = 1 if isinstance(batch.form, LayerForm) and batch.fields is None else batch.size
-    squares = sum(float(torch.dist(a, b.to(a))) ** 2 for a, b in pairs)
-    return squares < _NEAR**2 * rows * batch.sites.n_spins
+    if not isinstance(batch.form, LayerForm) or batch.fields is not None:
+        squares = sum(float(torch.dist(a, b.to(a))) ** 2 for a, b in pairs)
+        return squares < _NEAR**2 * batch.size * batch.sites.n_spins
+    # A centred step moves weights and biases far, but in ways that cancel in the chains' fields.
+    weight, bias, hidden_bias = (a - b.to(a) for a, b in pairs[:3])
+    visible = batch.sites.spins_at(last.codes[0, :8]).to(weight)
+    hidden = (visible @ pairs[0][0] + pairs[2][0]).tanh()
+    changes = visible @ weight + hidden_bias, hidden @ weight.T + bias
+    return all(float(own.square().mean()) < (3 * _NEAR) ** 2 for own in changes)

@@ -116,7 +116,7 @@ class _Units:
 
     def hidden_field(self) -> Tensor:
         chains = self._chains
-        field = torch.nn.functional.linear(self.visible, chains.weight.T, chains.hidden_bias)
+        field = (self.visible @ chains.weight).add_(chains.hidden_bias)
         return field.add_(self.deep @ chains.deep_weight.T) if self.deep.numel() else field
 
     def draw_deep(self, beta: float) -> None:
