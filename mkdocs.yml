@@ -20,7 +20,8 @@ plugins:
       handlers:
         python:
           options:
-            docstring_style: null
+            docstring_style: google
+            docstring_options: { warnings: false, returns_multiple_items: false }
             filters: ["!^_"]
             heading_level: 3
             members_order: source

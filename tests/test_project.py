@@ -1,6 +1,7 @@
 """The layers, the README and the examples."""
 
 import ast
+import doctest
 import graphlib
 import importlib.util
 import inspect
@@ -98,6 +99,13 @@ def test_every_public_name_is_in_the_reference():
     assert not [
         name for name in tb.__all__ if name[0] != "_" and not re.search(rf"\.{name}\b", pages)
     ]
+
+
+@pytest.mark.parametrize("name", [name for name in MODULES if ">>>" in MODULES[name].read_text()])
+def test_the_docstrings_examples(name):
+    module = importlib.import_module(f"torchbm.{name}".removesuffix(".__init__"))
+    found = doctest.testmod(module, extraglobs={"tb": tb, "np": np, "torch": torch})
+    assert found.attempted and not found.failed
 
 
 PAGES = [path for path in sorted((ROOT / "docs").rglob("*.md")) if "```python" in path.read_text()]

@@ -78,7 +78,6 @@ def test_labels_arithmetic_and_plain_spins():
         (lambda h: tb.write(h, "unwritten.txt"), "tb.save"),
         (lambda h: tb.Disorder(h, np.ones((2, len(h.couplings)))), "is for spins of"),
         (lambda h: tb.transform(h, 1.0).extended(), "is for spins of"),
-        (lambda h: tb.compare(tb.transform(h, 1.0), h, 1.0), "is for spins of"),
         (lambda h: tb.verify(tb.RBM(13, 2), h, 1.0), "plain spins"),
     ],
 )

@@ -55,7 +55,7 @@ class Boltzmann(Distribution, Labelled, Verdict):
         seed: Of samples and estimates. By default they follow PyTorch's generator.
         progress: Whether long work shows a bar.
 
-    Example:
+    Examples:
         >>> d = tb.Boltzmann(tb.Hamiltonian({(0, 1): 1.0}), torch.tensor([0.0, 0.5]))
         >>> d.condition({0: 1}).mean[:, 1]
         tensor([0.0000, 0.4621])
@@ -106,7 +106,7 @@ class Boltzmann(Distribution, Labelled, Verdict):
         Returns:
             The distribution, with gradients to the couplings.
 
-        Example:
+        Examples:
             >>> couplings = torch.zeros(8, 2, requires_grad=True)
             >>> tb.Boltzmann.from_arrays([([[0, 1, 2], [1, 2, 3]], couplings)]).marginals.shape
             torch.Size([8, 4, 2])
@@ -133,7 +133,7 @@ class Boltzmann(Distribution, Labelled, Verdict):
         Returns:
             The distribution, with gradients to the tables.
 
-        Example:
+        Examples:
             >>> unlike = torch.tensor([[torch.inf, 0], [0, torch.inf]])
             >>> tb.Boltzmann.from_tables({(0, 1): unlike}, 2).log_partition.exp()
             tensor(2.)
@@ -152,7 +152,7 @@ class Boltzmann(Distribution, Labelled, Verdict):
             A distribution on all sites, of which the known ones are certain. Its `log_partition`
             less this one's is the log probability of the evidence.
 
-        Example:
+        Examples:
             >>> d = tb.Boltzmann(tb.Hamiltonian({(0, 1): 1.0}))
             >>> d.condition([[1, torch.nan], [torch.nan, -1]]).mode.tolist()
             [[1.0, 1.0], [-1.0, -1.0]]
@@ -305,7 +305,7 @@ class Boltzmann(Distribution, Labelled, Verdict):
         Returns:
             Values [*sample_shape, ..., n_sites]. They are independent if the answers are `exact`.
 
-        Example:
+        Examples:
             >>> tb.Boltzmann(tb.models.square(3), 0.4).sample((5,)).shape
             torch.Size([5, 9])
         """
@@ -329,7 +329,7 @@ class Boltzmann(Distribution, Labelled, Verdict):
         Returns:
             log p [...], which is -inf for a forbidden state or one against the evidence.
 
-        Example:
+        Examples:
             >>> tb.Boltzmann(tb.Hamiltonian({(0, 1): 1.0})).log_prob([1, torch.nan]).exp()
             tensor(0.5000, dtype=torch.float64)
         """

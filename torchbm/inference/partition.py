@@ -78,7 +78,7 @@ def log_partition(
         An `Estimate`, which warns unless it has `converged`. For an annealed dense machine it is a
         `Bracket`, which also has the `forward` and `reverse` estimates.
 
-    Example:
+    Examples:
         >>> round(tb.log_partition(tb.Hamiltonian({(0, 1): 1.0}), 0.0, clamp={0: 1}).mean, 4)
         0.6931
     """

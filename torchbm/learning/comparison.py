@@ -98,7 +98,7 @@ class Comparison:
         Returns:
             The text.
 
-        Example:
+        Examples:
             >>> h = tb.models.square(3)
             >>> '"passed": true' in tb.compare(tb.transform(h, 0.3), h, 0.3).to_json()
             True
@@ -218,11 +218,11 @@ def compare(
     Returns:
         A `Comparison`. True samples fail to pass it in under 5% of cases.
 
-    Example:
+    Examples:
         >>> h = tb.models.square(4)
         >>> card = tb.compare(tb.dataset(h, 0.27), h, 0.3)
-        >>> card.passed, card.problems[0][:13]
-        (False, 'it is too hot')
+        >>> card.passed, "too hot" in card.problems[0]
+        (False, True)
     """
     checks.one_of(method, "method", ("auto", "exact", "sampled"))
     checks.whole_number(n_samples, "n_samples", FEWEST, MOST)

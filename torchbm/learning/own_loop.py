@@ -33,7 +33,7 @@ def optimizer_for(
     Returns:
         An optimiser of the RBM's parameters, for a loss that is a mean over rows.
 
-    Example:
+    Examples:
         >>> rbm, data = tb.RBM(6, 4), torch.randn(100, 6).sign()
         >>> optimizer = tb.optimizer_for(rbm, data)
         >>> (-tb.Boltzmann(rbm).log_prob(data).mean()).backward()

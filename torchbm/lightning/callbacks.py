@@ -162,7 +162,7 @@ class ComparisonLogger(Periodic):
         every_n_steps: By default 50.
         **options: For `tb.compare`.
 
-    Example:
+    Examples:
         >>> callback = ComparisonLogger(tb.models.square(8), 0.4, every_n_steps=200)
     """
 

@@ -124,7 +124,7 @@ class Hamiltonian(Labelled):
         Returns:
             A Hamiltonian whose terms are on the one-hot spins of those sites.
 
-        Example:
+        Examples:
             >>> h = tb.Hamiltonian.from_tables({(0,): [0.0, 2.0]}, states=[["lo", "hi"], 3])
             >>> h.energy(["hi", 0]).item()
             2.0

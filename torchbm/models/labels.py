@@ -37,7 +37,7 @@ class Labelled(HasSites):
         Returns:
             Spins [..., n_spins] of the default floating-point type.
 
-        Example:
+        Examples:
             >>> tb.RBM(1, 1, states=[["lo", "hi"]]).encode([["hi"]])
             tensor([[-1.,  1.]])
         """

@@ -35,7 +35,7 @@ class HasSites:
 
         A plain spin has -1 and 1, and a q-state site with no names has its codes.
 
-        Example:
+        Examples:
             >>> tb.RBM(2, 4, states=[["lo", "hi"], 3]).categories
             [['lo', 'hi'], [0, 1, 2]]
         """

@@ -78,7 +78,7 @@ def discover(
     Returns:
         An `IsingModule` that prints its terms, and has `converged` and `problems`.
 
-    Example:
+    Examples:
         >>> data = tb.dataset(tb.Hamiltonian({(0, 1, 2): 1.0}, 4), 0.5, 2000)
         >>> [sites for sites, coupling, error in tb.discover(data).terms()]
         [(0, 1, 2)]
