@@ -120,8 +120,7 @@ class Observations(HasSites):
 
     def distinct(self) -> Observations:
         """Each state once, with the sum of its rows' weights."""
-        packed = np.packbits(self.spins.cpu().numpy() > 0, axis=1).copy()
-        keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+        keys = row_keys(self.spins)
         first, place = map(torch.from_numpy, np.unique(keys, True, True)[1:])
         return replace(self[first], weights=torch.bincount(place, self.counts))
 
@@ -137,3 +136,9 @@ class Observations(HasSites):
         taken = torch.from_numpy(np.random.default_rng(0).binomial(self.weights.long(), 1 / parts))
         first, second = (replace(self, weights=w.double()) for w in (self.weights - taken, taken))
         return first[first.counts > 0], second[second.counts > 0]
+
+
+def row_keys(spins: Tensor) -> np.ndarray:
+    """One value [rows] for each row of `spins`, equal just where the rows are."""
+    packed = np.ascontiguousarray(np.packbits(spins.cpu().numpy() > 0, axis=1))
+    return packed.view(f"V{packed.shape[1]}")[:, 0]

@@ -242,12 +242,14 @@ def compare(
         return _of_a_machine(parts, n_samples)
     if method == "exact":
         raise ValueError("method='exact' is for our machines of spins; leave it out")
-    sites = resolved(hamiltonian, beta)[0].encoding
+    with checks.on_host():
+        target, beta = resolved(hamiltonian, beta)
+    sites = target.encoding
     training = None if data is None else observations(data, sites, units).spins.cpu()
     candidate = candidate_of(machine, sites, units, log_weights, n_samples, sampling)
     with checks.on_host():
         count = n_samples if candidate.spins is None else len(candidate.spins)
-        reference = reference_of(hamiltonian, beta, count, **sampling)
+        reference = reference_of(target, beta, count, **sampling)
         card = Scorecard(candidate, reference, training, max_order, count)
     if card.doubts:
         checks.warn(f"nothing passes or fails: {card.doubts[0]}", ConvergenceWarning)

@@ -109,8 +109,7 @@ def _in_own_form(function: Logs, name: str, sites: Sites, units: str, like: Tens
         if found.numel() != len(spins):
             raise ValueError(
                 f"{name} gave the shape {list(found.shape)} for {len(spins)} states; it must give "
-                "one "
-                "number for each, so sum over the sites"
+                "one number for each, so sum over the sites"
             )
         if found.isnan().any():
             raise ValueError(

@@ -8,25 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbm.data.observations import row_keys
 from torchbm.statistics.two_samples import Score
 
 _SHUFFLES = 60
 
 
-def _keys(spins: Tensor) -> np.ndarray:
-    packed = np.ascontiguousarray(np.packbits(spins.numpy() > 0, axis=1))
-    return packed.view(f"V{packed.shape[1]}")[:, 0]
-
-
 def are_among(spins: Tensor, others: Tensor) -> Tensor:
     """Whether each row is one of the `others`, as a feature [rows, 1]."""
-    return torch.from_numpy(np.isin(_keys(spins), _keys(others)))[:, None].float()
+    return torch.from_numpy(np.isin(row_keys(spins), row_keys(others)))[:, None].float()
 
 
 def copies(spins: Tensor, true: Tensor, tests: float) -> Score:
     """The share of rows that repeat an earlier one. Its chance is taken times so many `tests`."""
     count, generator = len(spins), np.random.default_rng(0)
-    states = np.unique(_keys(torch.cat([spins, true])), return_inverse=True)[1].ravel()
+    states = np.unique(row_keys(torch.cat([spins, true])), return_inverse=True)[1].ravel()
 
     def repeats(own: np.ndarray) -> int:
         return count - int(np.count_nonzero(np.bincount(own)))

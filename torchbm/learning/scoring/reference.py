@@ -120,10 +120,9 @@ class Reference:
             return annealed_log_partition(self.source, self.beta, self.rows, annealing)
 
 
-def reference_of(target: Any, beta: float | None, count: int, **sampling: Any) -> Reference:
-    """One with at least `count` rows: the last one for this target, if that has not changed."""
+def reference_of(source: Any, beta: float, count: int, **sampling: Any) -> Reference:
+    """One with at least `count` rows: the last one for this `resolved` target, if unchanged."""
     count, sampling["seed"] = max(ROWS, count), sampling.get("seed", 0) ^ _OWN_SEEDS
-    source, beta = resolved(target, beta)
     if isinstance(source, Boltzmann):
         found = _of_distributions.get(source)
         same = found and torch.allclose(found.energy(found.rows.spins[:64]), found.energies[:64])
