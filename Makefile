@@ -29,7 +29,7 @@ bench: .venv/.bench
 		$(BIN)/python benchmarks/$$name.py; done
 
 bench-learning:
-	$(MAKE) bench ARGS="learning large_machines discovery real_data potts data inference comparison"
+	$(MAKE) bench ARGS="learning large_machines discovery real_data trainer potts data inference comparison"
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -22,7 +22,7 @@ import torchbm as tb
 from torchbm.data.table import observations
 from torchbm.learning.tree import Tree
 
-SEEDS = range(3)
+SEEDS = range(int(os.environ.get("TORCHBM_SEEDS", 3)))
 
 
 def data_sets() -> Iterator[tuple[str, torch.Tensor, torch.Tensor]]:
@@ -30,6 +30,8 @@ def data_sets() -> Iterator[tuple[str, torch.Tensor, torch.Tensor]]:
         print("Set TORCHBM_DATA to a folder of data sets; docs/learning.md names those we used.")
         return
     for path in sorted(Path(os.environ["TORCHBM_DATA"]).glob("*.npz")):
+        if path.stem not in os.environ.get("TORCHBM_SETS", path.stem).split():
+            continue
         arrays = np.load(path)
         if {"train", "test"} <= arrays.keys() and arrays["train"].max() == 1:
             yield (
@@ -52,8 +54,10 @@ def fitted(train: torch.Tensor, hidden: int, seed: int) -> tuple[float, tb.RBM, 
 
 
 @torch.no_grad()
-def score(rbm: tb.RBM, train: torch.Tensor, test: torch.Tensor) -> float:
-    log_z = watched(partial(tb.log_partition, rbm, data=train, steps=2000))[1]
+def score(rbm: tb.RBM, train: torch.Tensor, test: torch.Tensor, steps: int = 1500) -> float:
+    log_z = watched(
+        partial(tb.log_partition, rbm, data=train, steps=steps, chains=128, progress=False)
+    )[1]
     return -float(rbm(test).mean()) - log_z.mean
 
 

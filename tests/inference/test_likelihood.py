@@ -8,7 +8,8 @@ from scipy.special import log_expit, log_softmax, logsumexp
 from truth import BOUND
 
 import torchbm as tb
-from torchbm.inference.ais import AnnealedSampling
+from torchbm.data.table import observations
+from torchbm.inference.posterior import summed_log_weights
 
 TERMS = truth.random_terms(7, [0, 1, 2, 2, 3, 3, 4], 1)
 
@@ -69,10 +70,8 @@ def test_a_wide_bracket_warns_and_covers_the_truth():
 
 def test_annealed_free_energies_of_a_deep_machine():
     machine = strong(tb.DBM(4, 8, 9), 3)
-    found, bias = AnnealedSampling().free_energies(
-        machine, torch.from_numpy(truth.states(4)).repeat(160, 1)
-    )
-    gaps = found.numpy() - np.tile(truth.free_energies(machine), 160)
+    found, bias = summed_log_weights(machine, observations(np.tile(truth.states(4), (160, 1))))
+    gaps = -found.numpy() - np.tile(truth.free_energies(machine), 160)
     assert abs(gaps.mean()) < BOUND * gaps.std() / len(gaps) ** 0.5 + bias < 0.03
     wide = tb.DBM(4, 3, 30)
     weight = torch.cat([wide.weight, wide.deep_weight.T]).detach().numpy()

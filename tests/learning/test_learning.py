@@ -107,7 +107,7 @@ def test_a_mapped_dbm_can_be_fine_tuned():
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        ([[1.0, math.nan]], "NaN"),
+        ([[1.0, math.inf]], "must be"),
         ([[0, 1]], "units='binary'"),
         ([[1, 2]], "must be \\+1 or -1"),
         (torch.zeros(0, 2), "empty"),

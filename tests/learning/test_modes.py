@@ -82,7 +82,7 @@ def test_wrong_shares_are_seen_and_corrected():
 
 def test_the_best_weights_on_validation_are_returned_and_resume(tmp_path):
     data = exact_samples(with_modes(40, [0.25] * 4), 1030)
-    options = {"validation": data[30:], "updates": 300, "batch_size": 32}
+    options = {"validation": data[30:], "updates": 300, "batch_size": 32, "sparsity": 0}
     rbm = tb.fit(tb.RBM(40, 30), data[:30], **options)
     scores = rbm.history["validation"]
     assert scores[-1] < max(scores) - 1 < tb.log_likelihood(rbm, data[30:], "pseudo").mean - 0.7

@@ -171,20 +171,27 @@ def test_mixed_precision_changes_nothing(precision, tmp_path):
     torch.testing.assert_close(results(True), results(False), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("stop", [{"max_epochs": 2}, {"max_epochs": 9, "max_steps": 10}])
-@pytest.mark.parametrize("sampler", ["gibbs", "tempering"])
-def test_resumed_training_equals_unbroken_training(sampler, stop, tmp_path):
-    first, whole = trainer(tmp_path, **stop), training(sampler=sampler)
-    first.fit(training(sampler=sampler))
-    first.save_checkpoint(tmp_path / "stop.ckpt")
+@pytest.mark.parametrize("stop", [10, 14])  # within an epoch, and at its end
+@pytest.mark.parametrize("options", [{}, {"sampler": "tempering"}, {"method": "exact"}])
+def test_resumed_training_equals_unbroken_training(options, stop, tmp_path):
+    class Interruption(pl.Callback):
+        def on_train_batch_end(self, trainer, *_):
+            if trainer.global_step == stop:
+                trainer.save_checkpoint(tmp_path / "stop.ckpt")
+                raise InterruptedError
+
+    first, whole = trainer(tmp_path, max_epochs=4, callbacks=[Interruption()]), training(**options)
+    with pytest.raises(InterruptedError):
+        first.fit(training(**options))
     resumed = tbl.TrainingModule.load_from_checkpoint(tmp_path / "stop.ckpt", data=SPINS)
     assert torch.equal(resumed.machine.weight, first.lightning_module.machine.weight)
     trainer(tmp_path, max_epochs=9, max_steps=28).fit(resumed, ckpt_path=tmp_path / "stop.ckpt")
     trainer(tmp_path, max_epochs=9, max_steps=28).fit(whole)
     assert torch.equal(resumed.machine.weight, whole.machine.weight)
-    tick = resumed.gradient.state.stream.tick
+    before = resumed.state
     trainer(tmp_path, max_steps=1).fit(resumed)
-    assert resumed.gradient.state.stream.tick > tick  # a second fit goes on
+    assert resumed.updates == 29  # a second fit goes on
+    assert before is None or resumed.state.stream.tick > before.stream.tick
 
 
 @pytest.mark.filterwarnings("ignore::torchbm.ConvergenceWarning")

@@ -31,24 +31,20 @@ from torchbm.sites.stored import sites_to_store
 from torchbm.statistics.convergence import ConvergenceWarning
 
 _HELD_OUT = 10  # one sample in this many
+_FEW_ROWS = 5000  # of a file; the machine would miss those that are held out
 _QUICK_TO_COMPARE = 16  # spins
 
 
 def fit_command(arguments: Namespace) -> Output:
     device = checks.usable_device(arguments.device)
-    samples, subject, name, source = given_samples(arguments)
+    samples, subject, name, source = given_samples(arguments, missing=True)
     training, validation = _split(samples)
     n_sites, states = samples.n_sites, sites_to_store(samples.encoding).get("states")
     hidden = (
         min(2 * n_sites, max(n_sites, 32), 256) if arguments.hidden is None else arguments.hidden
     )
-    machine = RBM(
-        n_sites,
-        hidden,
-        states=states,
-        seed=arguments.seed,
-        device=device,
-    )
+    machine = RBM(n_sites, hidden, states=states, seed=arguments.seed, device=device)
+    refit = validation is not None and subject is None and len(samples) < _FEW_ROWS
     if subject is not None:
         machine.positions = subject.model.positions
     subject = subject if states is None else None  # `compare` is for plain spins
@@ -60,30 +56,30 @@ def fit_command(arguments: Namespace) -> Output:
     ):
         try:
             with checks.caught(ConvergenceWarning) as problems:
-                fit(
-                    machine,
-                    training,
-                    validation=validation,
-                    callback=log.follow,
-                    checkpoint=folder / "training.tbm",
-                    **options,
+                kept: Any = {"callback": log.follow, "checkpoint": folder / "training.tbm"}
+                fit(machine, training, validation=validation, **kept, **options)
+            log.follow()
+            lines = [source, f"machine  RBM: {n_sites:,} visible, {hidden:,} hidden"]
+            data: dict[str, Any] = {"history": log.history, "folder": folder}
+            if validation is not None:
+                small = min(machine.encoding.bits, hidden) <= 20
+                score = log_likelihood(
+                    machine, validation.thinned(2000), "auto" if small else "pseudo"
                 )
+                key = "log_likelihood" if small else "pseudo_log_likelihood"
+                lines.append(f"held out {key.replace('_', '-')} {score} per sample")
+                data[key] = score
+            if refit:
+                machine = RBM(n_sites, hidden, states=states, seed=arguments.seed, device=device)
+                with checks.caught(ConvergenceWarning) as problems:
+                    fit(machine, samples, checkpoint=folder / "refit.tbm", **options)
+                lines.append(f"refitted on all {len(samples):,} rows")
         except KeyboardInterrupt:
             return Output([source, resume_hint(folder)], {"folder": folder}, INTERRUPTED)
-        log.follow()
+        data["problems"] = problems
         save(machine, folder / "machine.tbm", overwrite=True)
         with atomic_write(folder / "history.png", overwrite=True) as file:
             log.history.plot().savefig(file)
-        lines = [source, f"machine  RBM: {n_sites:,} visible, {hidden:,} hidden"]
-        data: dict[str, Any] = {"history": log.history, "problems": problems, "folder": folder}
-        if validation is not None:
-            small = min(machine.encoding.bits, hidden) <= 20
-            score = log_likelihood(
-                machine, validation.thinned(2000), "exact" if small else "pseudo"
-            )
-            key = "log_likelihood" if small else "pseudo_log_likelihood"
-            lines.append(f"held out {key.replace('_', '-')} {score} per sample")
-            data[key] = score
         if subject is not None:
             found = log.compare()
             log.add_figure(found.plot())
@@ -128,7 +124,8 @@ class _Log:
         for row in range(self._rows, len(history["update"])):
             self._step = int(history["update"][row])
             for name in history.keys() - {"update"}:
-                self._writer.add_scalar(f"fit/{name}", history[name][row], self._step)
+                if math.isfinite(value := history[name][row]):
+                    self._writer.add_scalar(f"fit/{name}", value, self._step)
         self._rows = len(history["update"])
         samples = self._sampler.step(self._sampler.init(4, start="random"), 200).visible
         pictures = {

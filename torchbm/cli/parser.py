@@ -355,7 +355,12 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add("--hidden", type=int, metavar="N", help="hidden units (default: by the number of spins)")
     add("--method", default="auto", help=", ".join(TRAINING_METHODS))
     add("--sampler", default="gibbs", metavar="NAME", help="gibbs, or tempering for separate modes")
-    add("--sparsity", type=strength, metavar="X", help="auto, or the strength of an L1 penalty")
+    add(
+        "--sparsity",
+        type=strength,
+        metavar="X",
+        help="auto or a strength to prune; 0 for no penalty",
+    )
     add("--updates", type=int, metavar="N")
     add("--batch-size", type=int, default=256, metavar="N", help="default: 256")
     add("--chains", type=int, metavar="N", help="default: as many as the batch size")

@@ -24,13 +24,18 @@ class Given(NamedTuple):
     source: str
 
 
-def given_samples(arguments: Namespace) -> Given:
+def given_samples(arguments: Namespace, missing: bool = False) -> Given:
     if not built_in_name(arguments):
         path = Path(arguments.model)
         options = FileOptions(None, arguments.ignore or (), arguments.entry, arguments.threshold)
         with checks.caught(UserWarning) as notes:
             data = observations(
-                path, None, weights=arguments.weights, states=arguments.states, file_options=options
+                path,
+                None,
+                weights=arguments.weights,
+                states=arguments.states,
+                file_options=options,
+                missing=missing,
             )
         for note in notes:
             tell(f"warning: {note}")

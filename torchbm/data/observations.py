@@ -85,11 +85,13 @@ class Observations(HasSites):
 
     @cached_property
     def means(self) -> Tensor:
-        """Of each spin, by Laplace's rule, so that none is +1 or -1."""
-        sums, first = torch.zeros(self.n_spins, dtype=torch.float64, device="cpu"), 0
+        """Of each spin where it is not missing, by Laplace's rule, so that none is +1 or -1."""
+        sums, first = torch.zeros(2, self.n_spins, dtype=torch.float64, device="cpu"), 0
         for rows in self.parts():
-            sums += self.counts[first : (first := first + len(rows))] @ rows.cpu().double()
-        return self.encoding.smoothed_means(sums, self.n_samples)
+            counts, rows = self.counts[first : (first := first + len(rows))], rows.cpu().double()
+            sums[0] += counts @ rows
+            sums[1] += counts.sum() if self.is_complete else counts @ rows.abs()
+        return self.encoding.smoothed_means(*sums)
 
     def to(self, device: torch.device | str) -> Observations:
         return replace(self, spins=self.spins.to(device))
@@ -131,10 +133,13 @@ class Observations(HasSites):
         """
         if self.weights is None or not self.repeats:
             run = max(1, len(self) // (20 * parts))
-            held = torch.arange(len(self), device="cpu") // run % parts == parts - 1
+            group, place = np.divmod(np.arange(len(self)) // run, parts)
+            # By chance, since rows may also repeat with some period.
+            taken = np.random.default_rng(0).integers(parts, size=group[-1] + 1)
+            held = torch.from_numpy(place == taken[group])
             return self[~held], self[held]
-        taken = torch.from_numpy(np.random.default_rng(0).binomial(self.weights.long(), 1 / parts))
-        first, second = (replace(self, weights=w.double()) for w in (self.weights - taken, taken))
+        drawn = torch.from_numpy(np.random.default_rng(0).binomial(self.weights.long(), 1 / parts))
+        first, second = (replace(self, weights=w.double()) for w in (self.weights - drawn, drawn))
         return first[first.counts > 0], second[second.counts > 0]
 
 

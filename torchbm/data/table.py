@@ -73,14 +73,16 @@ def observations(
     return rows
 
 
-def held_out_rows(validation: Any, sites: Sites, units: str, weights: Any) -> Observations:
+def held_out_rows(
+    validation: Any, sites: Sites, units: str, weights: Any, missing: bool = False
+) -> Observations:
     """Validation data. It has weights too, if the training's are a word that applies to it."""
     applies = isinstance(weights, str) and (
         weights == SIMILARITY
         or isinstance(validation, str | os.PathLike)
         or (is_frame(validation) and weights in (frame_of(validation).names or ()))
     )
-    return observations(validation, sites, units, weights if applies else None)
+    return observations(validation, sites, units, weights if applies else None, missing=missing)
 
 
 def has_names(given: Any) -> bool:

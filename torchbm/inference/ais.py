@@ -17,12 +17,11 @@ from torchbm.base.arguments import Clamp
 from torchbm.base.compiling import working_time
 from torchbm.base.stream import Stream
 from torchbm.data.observations import Observations
-from torchbm.engine.dense import Matrices
 from torchbm.inference.annealing import LayerAnnealer, annealing_log_weights
 from torchbm.inference.clusters import Clusters
 from torchbm.inference.mode_search import machine_chains, settled_states
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.nn import DBM, Machine
+from torchbm.nn import Machine
 from torchbm.samplers import Cycle, Gibbs, SwendsenWang
 from torchbm.samplers.single_site import local_sampler
 from torchbm.statistics.convergence import distrusted
@@ -33,7 +32,6 @@ _TARGET_VARIANCE = 0.15  # of the log weights; with 256 chains the error is then
 _MOST_STEPS = 30_000
 _WIDEST_BRACKET = 2.0  # nats
 _DEGENERATE = 4.0  # a variance of the log weights
-_CLAMPED_CHAINS, _CLAMPED_STEPS = 8, 64  # for each sample
 
 
 @dataclass(frozen=True)
@@ -141,8 +139,14 @@ class AnnealedSampling:
             data = self._modes(machine, data)
         clusters = Clusters(data)
         found = self.forward(machine, clusters)
-        reverse = self._reverse(machine, data, clusters, found)
-        return _bracket(found.log_z, reverse, found.steps, found.variance(clusters)), found
+        return self.bracket(machine, data, clusters, found), found
+
+    def bracket(
+        self, machine: Machine, data: Observations, clusters: Clusters, forward: Annealed
+    ) -> Bracket:
+        """log Z from the `forward` samples, and from as many that go back from the data."""
+        reverse = self._reverse(machine, data, clusters, forward)
+        return _bracket(forward.log_z, reverse, forward.steps, forward.variance(clusters))
 
     def _modes(self, machine: Machine, data: Observations | None) -> Observations:
         """States from every mode that is found, and more from those that weigh most."""
@@ -214,31 +218,6 @@ class AnnealedSampling:
         return sampler, LayerAnnealer(
             sampler.energy_function, sampler.subject.engine_at([1.0]), mixture, machine.encoding
         )
-
-    @torch.no_grad()
-    def free_energies(self, machine: DBM, spins: Tensor) -> tuple[Tensor, float]:
-        """F [samples] of a dense DBM, and how much too high it is likely to be on average.
-
-        Given the visible spins, the other layers are an RBM, whose log Z is annealed.
-        """
-        sampler = self._gibbs(machine)
-        weight, deep_weight = sampler.energy_function.weights
-        visible_bias, hidden_bias, deep_bias = sampler.energy_function.biases
-        engine = sampler.subject.engine_at([1.0])
-        betas = np.linspace(0, 1, _CLAMPED_STEPS + 1).tolist()
-        parts = []
-        for number, rows in enumerate(spins.split(128)):
-            visible = rows.to(weight)
-            field = (hidden_bias + visible @ weight).repeat_interleave(_CLAMPED_CHAINS, dim=0)
-            annealer = LayerAnnealer(Matrices([deep_weight.T], [deep_bias, field]), engine)
-            stream = Stream(self.seed, torch.arange(len(field)), (number + 1) << 32)
-            gained = annealer.log_weights(annealer.start(stream), betas, stream.advanced(2))
-            own = (visible @ visible_bias - machine.offset.to(weight)).cpu() + annealer.log_start
-            parts.append(gained.view(len(rows), -1) + own[:, None])
-        log_weights = torch.cat(parts)
-        free = math.log(_CLAMPED_CHAINS) - log_weights.logsumexp(1)
-        # The log of a mean falls short by half its relative variance.
-        return free, float(log_weights.var(1).expm1().mean().log1p()) / (2 * _CLAMPED_CHAINS)
 
     def _gibbs(self, machine: Machine) -> Gibbs:
         # Rounding the weights moves log Z by far less than the error, and doubles the speed.

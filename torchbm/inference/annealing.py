@@ -69,7 +69,7 @@ class LayerAnnealer:
 
     At beta = 0 the other layers are independent spins, and the first may be a `mixture` of such.
     As beta goes to 1 its components fade, and the weights and biases grow. So each of a machine's
-    modes is reached from a component near it. The hidden biases may be [chains, units].
+    modes is reached from a component near it.
     """
 
     def __init__(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -16,19 +15,14 @@ from torchbm.data.observations import Observations
 from torchbm.data.table import observations
 from torchbm.inference.ais import AnnealedSampling
 from torchbm.inference.boltzmann import Boltzmann
-from torchbm.inference.effective import effective_hamiltonian, has_small_degree, in_double
+from torchbm.inference.effective import in_double
 from torchbm.inference.partition import found_log_partition
-from torchbm.models.hamiltonian import Hamiltonian, products, require_no_forbidden
-from torchbm.nn import DBM, RBM, Machine
-from torchbm.nn.dbm import MAX_ENUMERATED_DEEP
+from torchbm.inference.posterior import is_too_deep, summed_log_weights
+from torchbm.inference.pseudo_likelihood import pseudo_likelihoods
+from torchbm.nn import Machine
 from torchbm.samplers.core.kinds import subject_of
 from torchbm.samplers.core.subject import IsingModel
-from torchbm.sites.one_hot import OneHot
 from torchbm.statistics.estimates import Estimate
-
-_CHUNK = 2**20  # numbers in one tensor
-_MOST_ENUMERATED = 2e9  # numbers, for the deep spins of all samples
-_LARGEST_WEIGHT = 4.0  # past it, 1 - tanh(2 w) has too few digits
 
 
 @torch.no_grad()
@@ -45,20 +39,36 @@ def log_likelihood(
     progress: bool = True,
     **annealing: Any,
 ) -> Estimate:
-    """The mean log probability of the samples in `data`, in nats. A Hamiltonian needs `beta`.
+    """The mean log probability of the samples in `data`, in nats.
 
-    "exact" and "ais" differ in log Z, as in `tb.log_partition`, which takes the options
-    `annealing`; "auto" is exact where it can be. "pseudo" needs no log Z: it adds up the log
-    probability of each spin given all others. The error joins that of log Z with the standard
-    error over the samples. `data` and `weights` are as in `tb.fit`. Missing entries are summed
-    over, except by "pseudo". `tb.Boltzmann.log_prob` has each row's value, with gradients.
+    Missing entries are summed over. `tb.Boltzmann.log_prob` has each row's value, with gradients.
+
+    Args:
+        model: A Hamiltonian or a module.
+        data: Rows, in any form that `tb.fit` takes.
+        method: "exact" and "ais" differ in log Z, as in `tb.log_partition`, and "auto" is exact
+            where it can be. "pseudo" needs no log Z: it adds up the log probability of each site
+            given all others (Besag, 1975).
+        beta: Inverse temperature. Leave it out for a machine, which has it built in.
+        units: "binary" for data of 0 and 1.
+        weights: Of the rows, as in `tb.fit`.
+        progress: Whether long work shows a bar.
+        **annealing: Options of `tb.log_partition`, such as `seconds`, `steps` or `seed`.
+
+    Returns:
+        An `Estimate`. Its error joins that of log Z with the standard error over the samples.
+
+    Examples:
+        >>> round(tb.log_likelihood(tb.models.square(3), torch.ones(5, 9), beta=0.0).mean, 3)
+        -6.238
     """
     checks.one_of(method, "method", ("auto", "exact", "ais", "pseudo"))
     subject_of(model, beta)
     settings = AnnealedSampling(**annealing)
-    rows = observations(data, model.encoding, units, weights, missing=method != "pseudo").to("cpu")
+    missing = method != "pseudo" or isinstance(model, Machine)
+    rows = observations(data, model.encoding, units, weights, missing=missing).to("cpu")
     if method == "pseudo":
-        return Estimate(*rows.mean_of(pseudo_likelihoods(model, rows.spins, beta)))
+        return Estimate(*rows.mean_of(pseudo_likelihoods(model, rows, beta)))
     whole = rows.spins.all(1)
     logs, parts = torch.zeros(len(rows), dtype=torch.float64), []
     with showing(progress):
@@ -89,9 +99,8 @@ def _log_weights(
     subject = subject_of(model, beta)
     if (terms := subject.hamiltonian()) is not None:
         return -(subject.beta * terms.energy(spins)).nan_to_num(math.inf, math.inf), 0.0
-    if isinstance(model, DBM) and method != "exact" and _too_deep(model, len(spins)):
-        free, bias = settings.free_energies(model, spins)
-        return -free, bias
+    if method != "exact" and is_too_deep(model, len(spins)):
+        return summed_log_weights(subject.model, Observations(spins, model.encoding), settings.seed)
     return -in_double(subject.model).free_energy(spins), 0.0
 
 
@@ -112,100 +121,3 @@ def _summed_over_missing(
     shares = rows.counts / rows.n_samples
     error = math.hypot((shares * errors).norm(), shares @ errors**2 / 2)
     return logs, Estimate(0.0, error).with_problems(given.problems)
-
-
-def _too_deep(machine: DBM, n_samples: int) -> bool:
-    wide = (
-        machine.n_deep > MAX_ENUMERATED_DEEP or n_samples * machine.trace_width > _MOST_ENUMERATED
-    )
-    return machine.edges is None and wide
-
-
-@torch.no_grad()
-def pseudo_likelihoods(model: IsingModel, spins: Tensor, beta: float | None = None) -> Tensor:
-    """For each of `spins` [samples, n_spins], the sum of log p(spin | all others)."""
-    costs = flip_costs(model, spins, beta)
-    return torch.cat([model.encoding.log_conditionals(own).sum(1) for own in costs])
-
-
-@torch.no_grad()
-def flip_costs(model: IsingModel, spins: Tensor, beta: float | None = None) -> Iterator[Tensor]:
-    """What beta E, or F, gains if one spin is flipped: [some samples, n_spins] at a time.
-
-    At a q-state site, it is the gain if that spin becomes the one that is up.
-    """
-    require_no_forbidden(model, "the pseudo-likelihood", "use the likelihood")
-    subject = subject_of(model, beta)
-    terms, machine = subject.hamiltonian(), subject.model
-    if terms is None and not subject.is_dense and has_small_degree(machine, 12):
-        terms = effective_hamiltonian(machine)
-    if terms is not None:
-        rows = spins.cpu().split(max(1, 4 * _CHUNK // max(1, len(terms.couplings))))
-        costs = (subject.beta * _costs_by_terms(terms, part) for part in rows)
-    elif machine.one_hot:
-        machine = in_double(machine)
-        rows = spins.cpu().split(max(1, _CHUNK // 16 // machine.n_visible))
-        costs = (_costs_by_values(machine, machine.one_hot, part.double()) for part in rows)
-    elif (
-        isinstance(machine, RBM)
-        and subject.is_dense
-        and machine.weight.abs().max() < _LARGEST_WEIGHT
-    ):
-        rbm = in_double(machine)
-        rows = spins.cpu().split(max(1, _CHUNK // 16 // rbm.n_visible))
-        costs = (_costs_by_units(rbm, part.double()) for part in rows)
-    else:
-        machine = in_double(machine)
-        rows = spins.cpu().split(max(1, _CHUNK // machine.n_visible**2))
-        costs = (_costs_by_flipping(machine, part) for part in rows)
-    yield from costs
-
-
-def _costs_by_terms(hamiltonian: Hamiltonian, spins: Tensor) -> Tensor:
-    """What the energy [samples, n_spins] gains if a spin alone is flipped."""
-    columns = spins.T.contiguous()
-    costs = torch.zeros(columns.shape, dtype=torch.float64)
-    for sites, couplings in hamiltonian.groups.values():
-        values = 2 * couplings[:, None] * products(columns, sites)
-        for site in sites.unbind(1):
-            costs.index_add_(0, site, values)
-    return hamiltonian.encoding.change_costs(costs.T, spins)
-
-
-def _costs_by_values(machine: Machine, one_hot: OneHot, spins: Tensor) -> Tensor:
-    """By cosh(x + d) / cosh x = (exp(d) (1 + tanh x) + exp(-d) (1 - tanh x)) / 2."""
-    if machine.n_deep:
-        raise ValueError("this DBM is too wide for the pseudo-likelihood; use its Hamiltonian")
-    up, weight = one_hot.spins_up(spins), 2 * machine.dense_weight()
-    costs = 2 * (machine.visible_bias[up] - machine.visible_bias)
-    for weights, field in zip(weight.T, machine.hidden_field(spins).T, strict=True):
-        rises = weights.exp()
-        ratio = rises / rises.take(up)
-        probs = torch.sigmoid(2 * torch.stack([field, -field]))[..., None]
-        costs -= (ratio * probs[0]).addcdiv_(probs[1], ratio).log_()
-    return costs
-
-
-def _costs_by_units(rbm: RBM, spins: Tensor) -> Tensor:
-    """Flip costs by cosh(x - 2 s w) / cosh x = cosh 2w (1 - s tanh x tanh 2w)."""
-    slopes = (2 * rbm.weight.T).tanh().contiguous()
-    means = rbm.hidden_field(spins).tanh()
-    costs = 2 * spins * rbm.visible_bias - (2 * rbm.weight).cosh().log().sum(1)
-    factor, product = torch.empty_like(spins), torch.ones_like(spins)
-    for unit, mean in enumerate(means.T):
-        torch.mul(spins, slopes[unit], out=factor).mul_(mean.unsqueeze(1))
-        product.addcmul_(product, factor, value=-1)
-        if unit % 32 == 31 or unit == rbm.n_hidden - 1:  # before it could underflow
-            costs -= product.log_()
-            product.fill_(1)
-    return costs
-
-
-def _costs_by_flipping(machine: Machine, spins: Tensor) -> Tensor:
-    own = machine.free_energy(spins).unsqueeze(1)
-    parts = []
-    for sites in torch.arange(machine.n_visible).split(max(1, _CHUNK // spins.numel())):
-        flipped = spins.unsqueeze(1).repeat(1, len(sites), 1)
-        flipped[:, torch.arange(len(sites)), sites] *= -1
-        parts.append(machine.free_energy(flipped) - own)
-    return torch.cat(parts, dim=1)

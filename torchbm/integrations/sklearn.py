@@ -1,8 +1,8 @@
-"""To and from scikit-learn's `BernoulliRBM`, whose units are 0 or 1."""
+"""An estimator for scikit-learn, and conversions to and from its `BernoulliRBM`."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torchbm.nn import RBM
 from torchbm.sites.owner import require_plain_spins
@@ -10,7 +10,22 @@ from torchbm.sites.owner import require_plain_spins
 if TYPE_CHECKING:
     from sklearn.neural_network import BernoulliRBM
 
-__all__ = ["from_sklearn", "to_sklearn"]
+    from torchbm.integrations.estimator import BoltzmannMachine
+
+__all__ = ["BoltzmannMachine", "from_sklearn", "to_sklearn"]
+
+
+def __getattr__(name: str) -> Any:
+    """The estimator is loaded on use, since its base classes are scikit-learn's."""
+    if name != "BoltzmannMachine":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    try:
+        from torchbm.integrations.estimator import BoltzmannMachine
+    except ImportError as error:
+        raise ImportError(
+            "this needs scikit-learn 1.6 or later: pip install -U scikit-learn"
+        ) from error
+    return BoltzmannMachine
 
 
 def from_sklearn(estimator: BernoulliRBM) -> RBM:

@@ -208,7 +208,7 @@ def compare(
         max_order: Of the couplings that are listed, and of the missed terms that are searched
             for. By default it is the target's, and for a machine at least 3.
         method: For a machine, "exact" enumerates, "sampled" bridges between samples of both, and
-            "auto" enumerates up to 20 spins.
+            "auto" enumerates up to 20 spins, unless a DBM's deep layer makes that slow.
         data: The training rows. They show what a machine missed, or what a candidate memorised.
         units: "binary" if the candidate's spins, and those of `data`, are 0 and 1.
         log_weights: [samples], each the log of exp(-beta E) / q, along a path if need be.

@@ -11,18 +11,18 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
+import torch
 from tqdm import tqdm
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
 from torchbm.data.advice import one_hot_advice
 from torchbm.data.table import held_out_rows, observations
-from torchbm.io.storage import load
+from torchbm.io.storage import load, save
 from torchbm.learning import diagnostics
 from torchbm.learning.couplings import fit_couplings
-from torchbm.learning.gradient import chosen_method
-from torchbm.learning.optimizer import start_from_terms
-from torchbm.learning.settings import lasso_strength, settings_for
+from torchbm.learning.settings import checked_options, checked_sparsity, settings_for
+from torchbm.learning.start import start_from_terms
 from torchbm.learning.trainer import Trainer
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import IsingModule, Machine
@@ -55,46 +55,77 @@ def fit(
     checkpoint_seconds: float = 60.0,
     progress: bool = True,
 ) -> Model:
-    """Train in place on `data` [samples, n_visible], and return the model.
+    """Train a model in place by maximum likelihood, and say if the result cannot be trusted.
 
-    `data` is an array or tensor (dense or sparse), a dataset, a loader, the path of a file, or a
-    frame of pandas, polars or Arrow, whose columns name the sites. It holds +1 and -1, booleans,
-    or 0 and 1 with `units="binary"`. For sites with q states it holds codes from 0, categories,
-    one-hot rows or aligned sequences. A model that lacks names takes the data's.
-    `weights` [samples], or the name of their column, count as repeats if they are whole numbers.
-    "similarity" gives each row 1 over the number of rows within 80% identity.
+    A machine with a small layer has an exact gradient, and is trained by L-BFGS. Any other takes
+    centred Adam steps with persistent chains (Tieleman, 2008), at a rate that falls to zero. First
+    a short pilot holds out some rows, to choose an L1 penalty. At the end the weights of the data's
+    modes are checked, and corrected. An `IsingModule` is fitted by Newton's method.
 
-    For a machine, `method` is "exact", "persistent" or "contrastive"; "auto" is exact where one
-    layer is small. The exact gradient drives 500 L-BFGS `updates` on all the data, unless a
-    `learning_rate` or `sparsity` is given. Otherwise centred Adam makes 3000, at a rate that
-    suits the machine's size and falls to zero. There are one or two `chains` for each row of a
-    batch, and their `sweeps` grow while they do not cross between the data's modes. At the end
-    the modes' weights are checked, and corrected.
-    `sparsity`, a strength or "auto", adds an L1 penalty, prunes, and refits, in 6000 updates.
-    `start`, a Hamiltonian at beta = 1 or the result of `tb.discover`, gives a dense RBM the exact
-    weights for those terms first.
+    Args:
+        machine: An RBM, DBM or `IsingModule`. If its sites lack names, it takes the data's.
+        data: Rows [samples, n_sites], as an array or tensor (dense or sparse), a dataset, a loader,
+            a file's path, or a frame. They hold +1 and -1, or booleans. For sites with q states
+            they hold codes from 0, categories, one-hot rows or aligned sequences. A machine learns
+            from rows with missing entries (NaN) by the likelihood of the rest.
+        validation: Rows of the same kind. They choose the penalty in place of the pilot's own, and
+            a machine ends with the weights that scored best on them.
+        method: For a machine "exact", "persistent" or "contrastive"; "auto" is exact where that is
+            cheap. For an `IsingModule` "pseudo", "exact" or "persistent".
+        sampler: Of the persistent chains, such as "tempering" for data with separate modes.
+        updates: By default 3000, or 500 of L-BFGS, or 6000 with `sparsity`.
+        batch_size: Rows in an update of Adam.
+        chains: Persistent chains. By default there is one for each row of a batch.
+        learning_rate: Adam's at the start, by default smaller for wider machines. If it is given,
+            Adam is used even where the gradient is exact.
+        sweeps: Of the chains in an update. By default they grow from 1 while the chains do not
+            cross between modes.
+        sparsity: None lets the pilot choose the penalty. With 0 there is none, and unless you give
+            `updates` the pilot chooses when to stop. A strength or "auto" sets weights or terms to
+            zero, and refits the rest.
+        start: A Hamiltonian at beta = 1, or the result of `tb.discover`. A dense machine then
+            starts with the exact weights for those terms.
+        units: "binary" for data of 0 and 1.
+        weights: [samples], or their column's name. Whole numbers count as repeats. "similarity"
+            gives each row 1 over the number of rows within 80% identity.
+        seed: Of the batches and the chains.
+        callback: Is called with the number of each update, and stops the training by giving True.
+        checkpoint: A file that keeps a machine's training as it goes. The same call resumes it.
+        checkpoint_seconds: How often that is written.
+        progress: Whether long work shows a bar.
 
-    For an `IsingModule`, `method` is "pseudo", "exact" or "persistent" (sampled likelihood).
-    Newton's method finds the couplings and their `errors`, and `sparsity` prunes the terms.
+    Returns:
+        The model, whose `history` has its scores. A bad result gives a `ConvergenceWarning`, and
+        is kept in `history.converged` and `history.problems`.
 
-    The model's `history` then has its scores on the data and on `validation`, and a machine ends
-    with the weights that did best on that. A bad result gives a `ConvergenceWarning`,
-    and is kept in `history.converged` and `history.problems`.
-    `callback(update)` runs after each update, and stops the training by returning True. A
-    machine's training is saved to `checkpoint` as it goes, and the same call resumes it.
+    Examples:
+        >>> data = tb.dataset(tb.models.square(3), 0.3, 5000)
+        >>> tb.fit(tb.RBM(9, 9), data, updates=50).history.converged
+        True
     """
     checks.random_seed(seed)
+    sparsity, missing = checked_sparsity(sparsity), not isinstance(machine, IsingModule)
     if not isinstance(machine, IsingModule):
-        chosen_method(machine, method, sampler)
-    if sparsity not in (None, "auto") and (
-        isinstance(sparsity, str) or checks.finite_number(sparsity, "sparsity") < 0
-    ):
-        raise ValueError(f"sparsity must be None, 'auto' or a strength above 0, not {sparsity!r}")
-    rows = observations(data, machine.encoding, units, weights, naming=True)
+        options = checked_options(
+            machine,
+            method=method,
+            sampler=sampler,
+            updates=updates,
+            batch_size=batch_size,
+            chains=chains,
+            learning_rate=learning_rate,
+            sweeps=sweeps,
+            sparsity=sparsity,
+            seed=seed,
+            from_terms=start is not None,
+        )
+    rows = observations(data, machine.encoding, units, weights, naming=True, missing=missing)
     if advice := one_hot_advice(rows):
         checks.warn(advice)
     held_out = (
-        None if validation is None else held_out_rows(validation, rows.encoding, units, weights)
+        None
+        if validation is None
+        else held_out_rows(validation, rows.encoding, units, weights, missing)
     )
     if isinstance(machine, IsingModule):
         unused = {"learning_rate": learning_rate, "checkpoint": checkpoint, "start": start}
@@ -117,26 +148,15 @@ def fit(
         path = None if checkpoint is None else Path(checkpoint)
         seconds = checks.finite_number(checkpoint_seconds, "checkpoint_seconds")
         stored = load(path, Training) if path is not None and path.exists() else None
-        given = {
-            "method": None if method == "auto" else method,
-            "sampler": sampler,
-            "updates": updates,
-            "batch_size": batch_size,
-            "chains": chains,
-            "learning_rate": learning_rate,
-            "sweeps": sweeps,
-            "sparsity": lasso_strength(sparsity, machine, rows.n_samples),
-            "seed": seed,
-            "from_terms": start is not None,
-        }
-        settings = settings_for(machine, rows, given, {} if stored is None else stored.settings)
-        with _off_apple_gpus(machine), _undone_on_failure(machine):
+        settings = settings_for(machine, rows, options, {} if stored is None else stored.settings)
+        with _off_apple_gpus(machine), _in_32_bits(machine), _undone_on_failure(machine):
             machine.encoding = rows.encoding
             if start is not None:
                 start_from_terms(machine, start)
-            trainer = Trainer(machine, rows.to(machine.weight.device), held_out, settings)
+            rows = rows.to(machine.weight.device)
+            trainer = Trainer(machine, rows, held_out, settings, may_stop=updates is None)
             if stored is not None:
-                trainer.resume(stored)
+                _resume(trainer, stored)
             problem = _complete(trainer, callback, path, seconds, progress)
     if machine.history is not None:
         machine.history.problems = [problem] if problem else []
@@ -154,12 +174,22 @@ def _off_apple_gpus(module: Machine | IsingModule) -> Iterator[None]:
 
 
 @contextmanager
+def _in_32_bits(machine: Machine) -> Iterator[None]:
+    """In 16 bits, most steps would be rounded to nothing."""
+    with ExitStack() as stack:
+        if (dtype := machine.weight.dtype) in (torch.float16, torch.bfloat16):
+            stack.callback(machine.float().to, dtype)
+        yield
+
+
+@contextmanager
 def _undone_on_failure(machine: Machine | IsingModule) -> Iterator[None]:
-    before, sites = {k: v.clone() for k, v in machine.state_dict().items()}, machine.encoding
+    before = {k: v.clone() for k, v in machine.state_dict().items()}
+    sites, history = machine.encoding, machine.history
     try:
         yield
     except (FloatingPointError, ValueError) as error:
-        machine.encoding = sites
+        machine.encoding, machine.history = sites, history
         machine.load_state_dict(before)
         if isinstance(error, FloatingPointError):
             raise FloatingPointError(f"{error}. The machine is back as it was.") from None
@@ -177,43 +207,61 @@ def _complete(
 ) -> str:
     """Run the trainer with a progress bar and checkpoints. Gives any reason for distrust."""
     if path is not None and not path.exists():
-        trainer.save(path, overwrite=False)  # a path that cannot be written should fail now
+        _save(trainer, path, overwrite=False)  # a path that cannot be written should fail now
+    trainer.begin()
     saved_at, stopped = time.monotonic(), False
     bar = tqdm(
-        total=trainer.settings.updates,
+        total=trainer.total,
         initial=trainer.done,
         unit="update",
         delay=2,
         leave=False,
         disable=not progress,
     )
-
-    def after_update() -> bool:
-        nonlocal saved_at, stopped
-        bar.update()
-        if path is not None and time.monotonic() - saved_at >= seconds:
-            trainer.save(path, overwrite=True)
-            saved_at = time.monotonic()
-        if callback is not None:
-            with trainer.lent():
-                stopped = callback(trainer.done) is True
-        return stopped or interrupt.is_pending
-
     with bar, DeferredInterrupt() as interrupt:
-        try:
-            trainer.run(after_update)
-        except KeyboardInterrupt:  # from the callback, between two updates
-            interrupt.is_pending = True
-        trainer.copy_to_machine()
+        while not (trainer.is_over or stopped or interrupt.is_pending):
+            trainer.update()
+            bar.update()
+            if path is not None and time.monotonic() - saved_at >= seconds:
+                _save(trainer, path)
+                saved_at = time.monotonic()
+            try:
+                stopped = callback is not None and callback(trainer.done) is True
+            except KeyboardInterrupt:
+                interrupt.is_pending = True
+        trainer.check()
         if path is not None:
-            trainer.save(path, overwrite=True)
+            _save(trainer, path)
     if stopped:
         return diagnostics.diagnose(trainer.machine, trainer.data, trainer.settings.learning_rate)
     problem = trainer.finish()
-    trainer.history.problems = [problem] if problem else []
     if path is not None:
-        trainer.save(path, overwrite=True)
+        _save(trainer, path)
     return problem
+
+
+def _save(trainer: Trainer, path: Path, overwrite: bool = True) -> None:
+    tensors, gradient = trainer.tensors() | trainer.updater.optimizer.tensors(), trainer.gradient
+    progress = trainer.done, trainer.history, tensors, gradient.state, gradient.betas
+    save(Training(trainer.machine, trainer.described(), *progress), path, overwrite=overwrite)
+
+
+def _resume(trainer: Trainer, stored: Training) -> None:
+    fix = "restore the settings it had, or name another checkpoint"
+    for name, value in trainer.described().items():
+        if name != "updates" and stored.settings.get(name, value) != value:
+            raise ValueError(
+                f"cannot resume: the checkpoint has {name}={stored.settings[name]!r}, "
+                f"not {value!r}; {fix}"
+            )
+    if stored.done > trainer.total:
+        raise ValueError(f"cannot resume: the checkpoint already has {stored.done} updates; {fix}")
+    trainer.machine.load_state_dict(stored.model.state_dict())
+    trainer.restore(stored.done, stored.history, tensors := dict(stored.tensors))
+    if trainer.settings.learning_rate:
+        trainer.updater.optimizer.restore(tensors)
+    if stored.chains is not None:
+        trainer.gradient.restore(stored.chains, stored.betas)
 
 
 class DeferredInterrupt:

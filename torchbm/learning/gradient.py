@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -15,6 +16,7 @@ from torchbm.base.catalogue import TRAINING_METHODS as METHODS
 from torchbm.base.stream import Stream
 from torchbm.engine.dense import Matrices
 from torchbm.inference.enumeration import summed_layers
+from torchbm.inference.posterior import Posterior, dense_matrices
 from torchbm.nn import Machine
 from torchbm.samplers import ParallelTempering, Sampler, State
 from torchbm.samplers.core.kinds import matrices_of
@@ -24,7 +26,7 @@ from torchbm.simulation.names import named_sampler
 
 MAX_EXACT_SPINS = 20
 _EXACT_BY_DEFAULT, _EXACT_FOR_L_BFGS = 2**19, 2**26  # one layer's states times the other's units
-_CLAMPED_SWEEPS = 4
+_CLAMPED_SWEEPS = 3  # that draw what a row leaves open
 _CLAMPED_TICKS = 1 << 48  # far from any that the chains use
 
 
@@ -62,7 +64,9 @@ class Gradient:
     "exact" sums over the visible states, or a dense RBM's smaller layer. "persistent" advances
     `chains` of `sampler` by `sweeps` each time. "contrastive" makes that many Gibbs sweeps from
     the data, and is biased.
-    For a dense machine, `means` then holds the mean of each layer on the data.
+    For a dense machine, `means` then holds the mean of each layer on the data. If the data has
+    missing entries, set `fill` to the spins' means. They are then drawn given the others, as deep
+    spins are, with random numbers that follow the count of `updates`.
     """
 
     def __init__(
@@ -82,6 +86,12 @@ class Gradient:
         self.means: list[Tensor] = []
         self.state: State | None = None
         self.sampler: Any = None
+        self.fill: Tensor | None = None
+        self.updates, self._seed = 0, seed
+        self._rank = chains.start // len(chains) if isinstance(chains, range) else 0
+        # Noisy gradients gain nothing from float64, which halves the speed of matrix products.
+        noisy = self._named and machine.edges is None and self.method != "exact"
+        machine = self._working = in_float32(machine) if noisy else machine
         if self.method == "exact":
             if not _is_dense_rbm(machine):
                 size = 1 + 2**21 // machine.trace_width
@@ -100,15 +110,39 @@ class Gradient:
         Returns the negative log-likelihood if exact; else mean F on the data less on the chains.
         Without `loss`, that is left out where it costs extra.
         """
-        machine = self.machine
+        self.refresh()
+        total = self._add_both_sides(data, weights, loss)
+        self.updates += 1
+        for theirs, ours in self._twins():
+            theirs.grad = ours.grad.to(theirs) if theirs.requires_grad else None  # type: ignore[union-attr]
+        return total
+
+    @torch.no_grad()
+    def refresh(self) -> None:
+        """Give the `sampler` the machine's present weights."""
+        for theirs, ours in self._twins():
+            ours.requires_grad_(theirs.requires_grad).copy_(theirs)
+
+    def _twins(self) -> Iterable[tuple[Tensor, Tensor]]:
+        if self._working is self.machine:
+            return ()
+        return zip(self.machine.parameters(), self._working.parameters(), strict=True)
+
+    def _add_both_sides(self, data: Tensor, weights: Tensor | None, loss: bool) -> Tensor:
+        machine = self._working
         by_layers = machine.edges is None and not (machine.n_deep and self.method == "exact")
         self._loss_wanted, self._fresh = loss, True
         if by_layers:
             self._matrices = matrices_of(machine, machine.weight.device)
         add = self._add_layers if by_layers else self._add_traced
-        total = add([data], 1 / len(data) if weights is None else weights, None)
+        units, field = [data], None
+        if by_layers or self.fill is not None:
+            units, field = self._given(
+                data, self._matrices if by_layers else dense_matrices(machine)
+            )
+        total = add(units, 1 / len(data) if weights is None else weights, field)
         if self.method != "exact":
-            units, field = self._draw(data)
+            units, field = self._draw(units[0].to(data))
             return total + add(units, -1 / len(units[0]), field)
         if by_layers:
             return total + self._add_summed()
@@ -126,13 +160,15 @@ class Gradient:
     def start_at(self, spins: Tensor) -> None:
         """Put the persistent chains on rows of `spins`."""
         if self.state is not None and self.method == "persistent":
+            self.refresh()
             rows = torch.arange(self.state.chains, device=spins.device) % len(spins)
             self.state = self.sampler.at(spins[rows], self.state.stream)
 
     def retune(self) -> None:
         """Place the rungs of tempering anew, for the weights as they are now."""
         if (old := self.betas) and self._named and self.state is not None:
-            self.sampler = named_sampler(self.sampler.name, self.machine, None)
+            self.refresh()
+            self.sampler = named_sampler(self.sampler.name, self._working, None)
             self.state = self.sampler.carried(self.state, old)
 
     def restore(self, state: State, betas: Sequence[float] | None) -> None:
@@ -140,7 +176,7 @@ class Gradient:
         if self.betas and self._named:
             rungs = state.latent["replicas"].shape[1]
             betas = betas or [1 - rung / rungs for rung in range(rungs)]  # version 1 kept none
-            self.sampler = named_sampler(self.sampler.name, self.machine, None, betas)
+            self.sampler = named_sampler(self.sampler.name, self._working, None, betas)
         self.state = state
 
     def check_stable(self) -> None:
@@ -166,10 +202,8 @@ class Gradient:
 
     def _stream_of(self, data: Tensor) -> Stream:
         """Each rank's chains start at a number of their own, and so do its batches."""
-        assert self.state is not None
-        stream = self.state.stream
-        first = int(stream.chains[0]) // len(stream.chains) * len(data)
-        return replace(stream, chains=torch.arange(first, first + len(data), device="cpu"))
+        first, tick = self._rank * len(data), self.state.stream.tick if self.state else 0
+        return Stream(self._seed, torch.arange(first, first + len(data), device="cpu"), tick)
 
     @torch.no_grad()
     def _add_summed(self) -> Tensor:
@@ -184,10 +218,10 @@ class Gradient:
     def _add_traced(self, units: list[Tensor], shares: Tensor | float, _: Tensor | None) -> Tensor:
         """Add the gradient of sum(shares * F(visible units)), and return that sum."""
         if self._fresh:
-            self.machine.zero_grad()
+            self._working.zero_grad()
         self._fresh = False
         with torch.enable_grad():
-            total = (shares * self.machine.free_energy(units[0])).sum()
+            total = (shares * self._working.free_energy(units[0])).sum()
             total.backward()
         return total.detach()
 
@@ -198,10 +232,7 @@ class Gradient:
         """The same by matrix products, with a DBM's deep spins sampled in place of summed."""
         matrices, like = self._matrices, self._matrices.weights[0]
         units = [layer.to(like) for layer in units]
-        if field is None and len(units) == len(matrices.biases):
-            field = matrices.field(1, units)
-        elif field is None:
-            units, field = self._given_visible(units[0], matrices)
+        field = matrices.field(1, units) if field is None else field
         units[1] = field.tanh()
         if isinstance(shares, Tensor):
             rows = shares.to(like)
@@ -211,7 +242,7 @@ class Gradient:
         hidden, scale = (
             (units[1] * rows[:, None], 1.0) if isinstance(shares, Tensor) else (units[1], shares)
         )
-        weights, biases = self.machine.weights_and_biases()
+        weights, biases = self._working.weights_and_biases()
         for parameter in (*weights, *biases):
             if parameter.requires_grad and parameter.grad is None:
                 parameter.grad = torch.zeros_like(parameter)
@@ -235,23 +266,23 @@ class Gradient:
         own = sum(sums[layer] @ matrices.biases[layer] for layer in range(0, len(units), 2))
         return rows.sum() * self.machine.offset - traced - own
 
-    def _given_visible(self, visible: Tensor, matrices: Matrices) -> tuple[list[Tensor], Tensor]:
-        """Every layer's units, and the hidden field. A few sweeps draw the deep spins."""
-        from_visible = torch.addmm(matrices.biases[1], visible, matrices.weights[0])
-        if not self.machine.n_deep:
-            return [visible, from_visible], from_visible
-        upper = Matrices(matrices.weights[1:], [from_visible, matrices.biases[2]])
-        units = [
-            torch.empty_like(from_visible),
-            visible.new_zeros(len(visible), self.machine.n_deep),
-        ]
-        stream = self._stream_of(visible)
-        first = _CLAMPED_TICKS + 2 * _CLAMPED_SWEEPS * stream.tick
-        for tick in range(2 * _CLAMPED_SWEEPS):
-            layer = tick % 2
-            now = replace(stream, tick=first + tick)
-            self.sampler.engine.draw_spins(upper.field(layer, units), now, units[layer])
-        return [visible, *units], upper.field(0, units)
+    @torch.no_grad()
+    def _given(self, data: Tensor, matrices: Matrices) -> tuple[list[Tensor], Tensor]:
+        """Every layer's units for these rows, and the hidden field."""
+        if self.fill is None and not self.machine.n_deep:
+            field = torch.addmm(
+                matrices.biases[1], data := data.to(matrices.biases[1]), matrices.weights[0]
+            )
+            return [data, field], field
+        posterior = Posterior(matrices, self.machine.encoding, data, self.fill)
+        tick = _CLAMPED_TICKS + 3 * _CLAMPED_SWEEPS * self.updates
+        units = posterior.drawn(replace(self._stream_of(data), tick=tick), _CLAMPED_SWEEPS)
+        return units, posterior.field(1, units)
+
+
+def in_float32(machine: Machine) -> Machine:
+    """The machine itself if it is so, and else a copy."""
+    return machine if machine.weight.dtype == torch.float32 else deepcopy(machine).float()
 
 
 @lru_cache(8)

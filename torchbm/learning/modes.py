@@ -18,7 +18,7 @@ from torchbm.data.observations import Observations
 from torchbm.inference.ais import Annealed, AnnealedSampling
 from torchbm.inference.clusters import Clusters
 from torchbm.learning.diagnostics import score
-from torchbm.learning.quasi_newton import Coordinates, is_plain_rbm, l_bfgs
+from torchbm.learning.quasi_newton import Coordinates, is_plain_rbm
 from torchbm.mapping.identities import log_2cosh
 from torchbm.nn import Machine
 from torchbm.statistics.estimates import Estimate
@@ -38,40 +38,55 @@ class ClusterShares:
     annealed: Annealed
     shares: Tensor
 
-    def __init__(self, machine: Machine, data: Observations, chains: int, seed: int) -> None:
+    def __init__(
+        self, machine: Machine, data: Observations, chains: int, seed: int, steps: int = _STEPS
+    ) -> None:
         self.machine, self.data, self.clusters = machine, data, Clusters(data)
-        self._seed = seed
+        self._seed, self._steps = seed, steps
         self._anneal(chains)
 
-    def correct(self, chains: int) -> None:
-        """Adjust the machine if its shares of the clusters are wrong, and it can be corrected."""
+    @property
+    def misplaced(self) -> float:
+        """The share of the machine's weight that is in the wrong clusters, noise included."""
+        return float((self.shares - self.clusters.shares).abs().sum()) / 2
+
+    def bracket(self) -> Estimate:
+        """log Z, with an error that covers the gap to annealing in reverse."""
+        return self._annealing.bracket(self.machine, self.data, self.clusters, self.annealed)
+
+    def correct(self, chains: int) -> bool:
+        """Adjust a plain RBM whose shares of the clusters are wrong. Gives whether it tried."""
         wanted = self.clusters.shares
         divergence = float((wanted * (wanted / self.shares.clamp(min=1e-9)).log()).nansum())
-        if not is_plain_rbm(self.machine) or divergence < 0.01 + len(wanted) / self._effective:
-            return
+        # Where few samples count, the likely cause is a heavy mode that few of them reached.
+        noise = len(wanted) / max(self._effective, len(self.annealed.spins) / 8)
+        if not is_plain_rbm(self.machine) or divergence < 0.01 + noise:
+            return False
         rows = self.data.thinned(_ROWS)
         self._anneal(chains)
         for _ in range(_ROUNDS):
             weights, before = deepcopy(self.machine.state_dict()), self._likelihood(rows)
             if _improve(self.machine, rows, self.annealed, -before.mean) < _LEAST_GAIN:
-                return
+                break
             self._anneal(chains)
             after = self._likelihood(rows)
             # The steps may have put weight where the old samples could not see it.
             if not after.mean > before.mean - 2 * (before.error + after.error):
                 self.machine.load_state_dict(weights)
-                return self._anneal(chains)
+                self._anneal(chains)
+                break
+        return True
 
     def problem(self) -> str:
         wanted = self.clusters.shares
         gaps = (self.shares - wanted).abs()
         noise = float(wanted.sqrt().sum()) * (1 / self._effective + 1 / self.data.n_samples) ** 0.5
-        if gaps.sum() < 2 * _MISPLACED + 1.5 * noise:
+        if self.misplaced < _MISPLACED + 0.75 * noise:
             return ""
         worst = int(gaps.argmax())
         return (
             f"it weighs the data's clusters wrongly: one that holds {wanted[worst]:.0%} of the "
-            f"data has {self.shares[worst]:.0%} of the machine, and {gaps.sum() / 2:.0%} of its "
+            f"data has {self.shares[worst]:.0%} of the machine, and {self.misplaced:.0%} of its "
             "weight is misplaced"
         )
 
@@ -81,9 +96,8 @@ class ClusterShares:
 
     def _anneal(self, chains: int) -> None:
         self._seed = (self._seed + 1) % 2**63
-        self.annealed = AnnealedSampling(chains, _STEPS, self._seed).forward(
-            self.machine, self.clusters
-        )
+        self._annealing = AnnealedSampling(chains, self._steps, self._seed)
+        self.annealed = self._annealing.forward(self.machine, self.clusters)
         weights = self.annealed.log_weights.softmax(0)
         self.shares = self.clusters.shares_of(self.annealed.spins, weights)
         self._effective = 1 / float(weights @ weights)
@@ -96,7 +110,14 @@ def _improve(machine: Machine, data: Observations, annealed: Annealed, most: flo
     Gives the gain in nats, which cannot truly pass `most`. If it is too small to be sure of, the
     machine stays as it was.
     """
+    from scipy.optimize import minimize
+
     coordinates = Coordinates(machine, data, whitened=False)
+    start = coordinates.parameters()
+
+    def assign(variables: np.ndarray) -> None:
+        coordinates.assign(start + coordinates.change(_SCALE * torch.from_numpy(variables)))
+
     spins = torch.cat([data.spins.to(machine.weight), annealed.spins.to(machine.weight)])
     shares, log_weights = (x.to(spins.device) for x in (data.counts, annealed.log_weights))
 
@@ -109,7 +130,7 @@ def _improve(machine: Machine, data: Observations, annealed: Annealed, most: flo
     tried: list[tuple[float, np.ndarray]] = []
 
     def objective(variables: np.ndarray) -> tuple[float, np.ndarray]:
-        coordinates.assign(_SCALE * variables)
+        assign(variables)
         machine.zero_grad()
         with torch.enable_grad():
             of_data, of_samples = (log_probs() - before).split([len(data), len(log_weights)])
@@ -119,12 +140,17 @@ def _improve(machine: Machine, data: Observations, annealed: Annealed, most: flo
         loss, held_out = losses.tolist()
         possible = not tried or tried[0][0] - held_out < most
         tried.append((held_out if possible else np.inf, variables.copy()))
-        return loss, _SCALE * coordinates.gradient()
+        return loss, _SCALE * coordinates.pulled_back(coordinates.slopes()).numpy()
 
     def best() -> int:
         return min(range(len(tried)), key=lambda at: tried[at][0])
 
-    l_bfgs(objective, len(coordinates.start), 40, lambda: len(tried) > best() + _PATIENCE)
+    def stop_if_past_the_best(_: np.ndarray) -> None:
+        if len(tried) > best() + _PATIENCE:
+            raise StopIteration
+
+    options = {"jac": True, "callback": stop_if_past_the_best, "options": {"maxiter": 40}}
+    minimize(objective, np.zeros(len(start)), method="L-BFGS-B", **options)
     gain = tried[0][0] - tried[best()][0]
-    coordinates.assign(_SCALE * tried[best() if gain >= _LEAST_GAIN else 0][1])
+    assign(tried[best() if gain >= _LEAST_GAIN else 0][1])
     return gain

@@ -9,17 +9,19 @@ import torch
 from torchbm.base.arguments import Data
 from torchbm.data.table import observations
 from torchbm.learning.data import Batches
-from torchbm.learning.optimizer import CentredAdam, checked_rate, start_from_data, usual_lasso
+from torchbm.learning.optimizer import CentredAdam
+from torchbm.learning.penalty import Penalty, strength_at, weakest
+from torchbm.learning.settings import UPDATES, checked_rate
+from torchbm.learning.start import start_from_data
 from torchbm.nn import RBM
 
 _ROWS = 64  # that give the units' means at each step
-_RAMP = 600  # steps over which the penalty comes on, so that the units first find a use
 
 
 def optimizer_for(
     rbm: RBM, data: Data, learning_rate: float | None = None, *, units: str = "spin"
 ) -> torch.optim.Optimizer:
-    """Adam on an RBM's centred units, with the L1 penalty of `tb.fit`.
+    """Adam on an RBM's centred units, with the weakest L1 penalty that `tb.fit` would choose.
 
     Where the spins' means are far from zero, as in images, plain Adam trains a far worse machine.
     An untrained RBM is also set to the model of independent spins, as a start.
@@ -42,15 +44,15 @@ def optimizer_for(
     if not isinstance(rbm, RBM) or rbm.edges is not None:
         raise TypeError("optimizer_for takes a dense RBM; use torch.optim.Adam for other modules")
     rows = observations(data, rbm.encoding, units).to(rbm.weight.device)
-    batches, lasso = Batches(rows, _ROWS, 0), usual_lasso(rbm, rows.n_samples)
+    batches, penalty = Batches(rows, _ROWS, 0), Penalty(rbm, rows)
     start_from_data(rbm, rows)
-    optimizer = CentredAdam(rbm, checked_rate(learning_rate, rbm, bool(lasso)))
+    optimizer = CentredAdam(rbm, checked_rate(learning_rate, rbm))
 
     @torch.no_grad()
     def before_step(*_: Any) -> None:
         group = optimizer.param_groups[0]
         group["steps"] = steps = group.get("steps", 0) + 1  # there, a state_dict keeps it
-        group["lasso"] = lasso * min(1.0, steps / _RAMP)
+        penalty.add_slopes(strength_at(steps / UPDATES, weakest(rbm), rbm))
         spins = batches[steps].to(rbm.weight)
         optimizer.follow([spins.mean(0), rbm.hidden_field(spins).tanh().mean(0)])
 

@@ -10,15 +10,15 @@ from typing import Any
 from torchbm.base import checks
 from torchbm.data.observations import Observations
 from torchbm.learning.gradient import MAX_EXACT_SPINS, chosen_method
-from torchbm.learning.optimizer import checked_rate, is_small, usual_lasso
 from torchbm.nn import Machine
 
+# docs/performance.md has what each of these is worth.
+UPDATES, _L_BFGS_UPDATES = 3000, 500
+_RATE, _MOST_RATE = 0.07, 0.02  # the first over the root of a unit's weights moves its field alike
+_FROM_TERMS = 0.1  # of the usual rate, since such a start is close already
+_MOST_SWEEPS, _SWEPT_WEIGHTS = 4, 300_000  # in an update; a large machine cannot afford many
 _TEMPERED_CHAINS = 64
 _MOST_FULL_BATCH = 1e9  # rows times weights, for an update of L-BFGS
-_FEW_ROWS = 3  # for each spin
-_FEW_WEIGHTS = 15_000  # such a machine can afford more chains, whose noise limits it
-_MOST_SWEEPS, _SWEPT_WEIGHTS = 4, 300_000  # in an update; a large machine cannot afford many
-_FROM_TERMS = 0.1  # of the usual rate, since such a start is close already
 
 
 @dataclass(frozen=True)
@@ -32,54 +32,94 @@ class Settings:
     chains: int
     learning_rate: float | None
     sweeps: int
-    sparsity: float
+    sparsity: float  # the strength of the penalty before pruning, or 0 for no pruning
     seed: int
     most_sweeps: int  # to which `sweeps` grow while the chains do not cross between modes
     from_terms: bool  # whether the weights start as those of a Hamiltonian
+    penalised: bool  # whether held-out rows choose a penalty
+
+    @property
+    def pace(self) -> int:
+        """About how many updates of Adam one of these is worth."""
+        return 1 if self.learning_rate else UPDATES // _L_BFGS_UPDATES
+
+
+def checked_options(machine: Machine, **given: Any) -> dict[str, Any]:
+    """The user's options for `settings_for`, as plain values. None stands for a default."""
+    chosen_method(machine, given["method"], given["sampler"])
+    counts = {
+        name: checks.whole_number(given[name], name, 1)
+        for name in ("updates", "batch_size", "chains", "sweeps")
+        if given.get(name) is not None
+    }
+    rate = None if given["learning_rate"] is None else checked_rate(given["learning_rate"], machine)
+    plain = {"sparsity": checked_sparsity(given["sparsity"]), "learning_rate": rate}
+    return {**given, **counts, **plain, "seed": checks.random_seed(given["seed"])}
+
+
+def checked_sparsity(sparsity: Any) -> Any:
+    if sparsity in (None, "auto"):
+        return sparsity
+    if isinstance(sparsity, str) or checks.finite_number(sparsity, "sparsity") < 0:
+        raise ValueError(f"sparsity must be None, 'auto', 0 or a strength, not {sparsity!r}")
+    return float(sparsity)
+
+
+def checked_rate(learning_rate: float | None, machine: Machine) -> float:
+    """The learning rate, by default smaller for units with many weights."""
+    if learning_rate is None:
+        widest = max(machine.n_visible + machine.n_deep, machine.n_hidden)
+        return _MOST_RATE if machine.edges is not None else min(_MOST_RATE, _RATE / widest**0.5)
+    if (rate := checks.finite_number(learning_rate, "learning_rate")) <= 0:
+        raise ValueError(f"learning_rate must be above zero, not {rate}")
+    return rate
 
 
 def settings_for(
-    machine: Machine, data: Observations, given: Mapping[str, Any], stored: Mapping[str, Any]
+    machine: Machine,
+    data: Observations,
+    options: Mapping[str, Any],
+    stored: Mapping[str, Any],
+    by_batches: bool = False,
 ) -> Settings:
-    """With defaults for what is not `given`: those of a `stored` training, or else today's."""
-    sampler, sparse, size = given["sampler"], bool(given["sparsity"]), machine.weight.numel()
-    if (rate := given["learning_rate"]) is None:
-        rate = stored.get("learning_rate")
-    by_adam = sparse or rate is not None
-    by_adam |= machine.encoding.bits > MAX_EXACT_SPINS and len(data) * size > _MOST_FULL_BATCH
-    # L-BFGS fits the noise of a few rows within its first steps, so no early stop helps it.
-    by_adam |= not is_small(machine) and data.n_samples < _FEW_ROWS * machine.n_sites
-    method = given["method"] or stored.get("method") or "auto"
-    method = chosen_method(machine, method, sampler, few_updates=not by_adam)
-    usual = {"updates": 3000, "chains": given["batch_size"], "sweeps": 1 + is_small(machine)}
-    if sparse:
-        usual |= {"updates": 6000, "sweeps": 3}
-    elif size <= _FEW_WEIGHTS and usual_lasso(machine, data.n_samples):
-        usual["chains"] *= 2
+    """With defaults for what `options` leave open: those of a `stored` training, or else today's.
+
+    With `by_batches`, L-BFGS on all the data is out of the question.
+    """
+    given = {name: value for name, value in options.items() if value is not None}
+    if given["method"] == "auto":
+        del given["method"]
+    given = {
+        name: value
+        for name in ("method", "chains", "sweeps", "learning_rate")
+        if (value := stored.get(name)) is not None
+    } | given
+    sampler, size = given["sampler"], machine.weight.numel()
+    sparsity = _pruning_strength(options["sparsity"], machine, data.n_samples)
+    from_terms = given.get("from_terms", False)
+    by_batches |= bool(sparsity) or "learning_rate" in given or not data.is_complete
+    by_batches |= machine.encoding.bits > MAX_EXACT_SPINS and len(data) * size > _MOST_FULL_BATCH
+    method = chosen_method(machine, given.get("method", "auto"), sampler, not by_batches)
+    usual: dict[str, Any] = {
+        "updates": 2 * UPDATES if sparsity else UPDATES,
+        "chains": given["batch_size"],
+        "sweeps": 3 if sparsity else 1,
+        "learning_rate": checked_rate(None, machine) * (_FROM_TERMS if from_terms else 1),
+    }
     if isinstance(sampler, str) and sampler.startswith("tempering"):
         usual["chains"] = _TEMPERED_CHAINS
-    usual |= {name: stored[name] for name in ("chains", "sweeps") if name in stored}
-    if method == "exact" and not by_adam:
-        usual["updates"] = 500
-    elif rate is None and given["from_terms"]:
-        rate = _FROM_TERMS * checked_rate(None, machine)
-    else:
-        rate = checked_rate(rate, machine, sparse or bool(usual_lasso(machine, data.n_samples)))
-    counts = {
-        name: checks.whole_number(usual.get(name) if given[name] is None else given[name], name, 1)
-        for name in ("updates", "batch_size", "chains", "sweeps")
-    }
-    grows = (method, sampler, given["sweeps"]) == ("persistent", "gibbs", None) and not sparse
-    most = max(counts["sweeps"], min(_MOST_SWEEPS, _SWEPT_WEIGHTS // size) if grows else 1)
-    chosen = {
-        "method": method,
-        "learning_rate": rate,
-        "most_sweeps": stored.get("most_sweeps", most),
-    }
-    return Settings(**{**given, **counts, **chosen})
+    if method == "exact" and not by_batches:
+        usual |= {"updates": _L_BFGS_UPDATES, "learning_rate": None}
+    # A sparse machine has few weights, and a penalty would undo a start from terms.
+    penalised = options["sparsity"] is None and machine.edges is None and not from_terms
+    chosen: dict[str, Any] = {"method": method, "sparsity": sparsity, "from_terms": from_terms}
+    grows = (method, sampler, options.get("sweeps")) == ("persistent", "gibbs", None)
+    most = min(_MOST_SWEEPS, _SWEPT_WEIGHTS // max(1, size)) if grows and not sparsity else 1
+    chosen["most_sweeps"] = stored.get("most_sweeps", max(most, (usual | given)["sweeps"]))
+    return Settings(**{**usual, **given, **chosen, "penalised": penalised})
 
 
-def lasso_strength(sparsity: float | str | None, machine: Machine, n_samples: float) -> float:
+def _pruning_strength(sparsity: float | str | None, machine: Machine, n_samples: float) -> float:
     if sparsity != "auto":
         return float(sparsity or 0)
     # The largest slope that chance gives any weight. The floor is for the noise of the batches,

@@ -1,316 +1,275 @@
-"""The loop of `tb.fit` for machines: updates, checks, and checkpoints."""
+"""A machine's training, from its start to its verdict. `tb.fit` and Lightning both drive it."""
 
 from __future__ import annotations
 
 import hashlib
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchbm.base import checks
 from torchbm.data.observations import Observations
-from torchbm.io.storage import save
-from torchbm.learning import diagnostics
-from torchbm.learning.data import Batches
-from torchbm.learning.gradient import MAX_EXACT_SPINS, Gradient
-from torchbm.learning.modes import ClusterShares
-from torchbm.learning.optimizer import (
-    CentredAdam,
-    is_small,
-    start_from_data,
-    usual_decay,
-    usual_lasso,
-)
-from torchbm.learning.quasi_newton import flat_parameters, quasi_newton
-from torchbm.learning.settings import Settings
-from torchbm.nn import Machine
+from torchbm.inference.posterior import completed
+from torchbm.learning import diagnostics, pilot
+from torchbm.learning.penalty import strength_at
+from torchbm.learning.settings import UPDATES, Settings
+from torchbm.learning.start import is_untrained, new_rbm, start_from_data, start_from_layers
+from torchbm.learning.updater import CHECK_EVERY, Updater
+from torchbm.learning.verdict import Judge
+from torchbm.nn import DBM, RBM, Machine
 from torchbm.nn.history import History
-from torchbm.results.training import Training
 from torchbm.samplers.gibbs import TrainingGibbs
-from torchbm.statistics.estimates import Estimate
+from torchbm.simulation.ranks import Ranks
+from torchbm.sites.spins import Spins
 
-CHECK_EVERY = 100  # updates between looks at the weights, and between new ladders
-_SCORES = 10  # rows of the history, besides the first
-_PENALISED = 0.7  # the share of the updates before pruning
-_PRUNED_BELOW = 0.05
-_CROSSING, _STUCK = 0.7, 0.15  # what `diagnostics.moved` gives between two looks, and in half a fit
-_CHECKED = 0.03  # the share of a fit's work that each of the two last checks may take
+_STUCK = 0.15  # how far chains move in half a fit, if they stay in their modes
+_SCORES = 10  # rows of the history in a usual fit, besides the first
+_LIKELIHOOD_EVERY = 600  # updates; annealing then takes under a tenth of the time
 _KEPT = "trainer/"
-_SPLITS = (0.25, 0.4, 0.55, 0.7)  # when emptied units are put to use again, as shares of those
 
 
 class Trainer:
+    """Call `restore` if there is a checkpoint, `begin`, `update` until `is_over`, and `finish`.
+
+    The training ends after `total` updates, which may be infinite. If it `may_stop`, held-out rows
+    can lower that. All `ranks` make the same calls, and the first decides for them.
+    """
+
     def __init__(
         self,
         machine: Machine,
         data: Observations,
         validation: Observations | None,
         settings: Settings,
+        may_stop: bool = False,
+        ranks: Ranks = Ranks(),  # noqa: B008
+        **updating: Any,
     ) -> None:
         self.machine, self.data, self.settings = machine, data, settings
-        self._validation = validation
-        self.done, self.history, self._seconds = 0, History(), 0.0
-        # Noisy gradients gain nothing from float64, and nothing can be stepped in 16 bits.
-        noisy = (
-            machine.edges is None
-            and settings.method != "exact"
-            and machine.weight.element_size() > 4
-        )
-        self.working = machine
-        if isinstance(settings.sampler, str) and (noisy or machine.weight.element_size() < 4):
-            self.working = type(machine).from_state_dict(_in_float32(machine.state_dict()))
-            for ours, theirs in zip(self.working.parameters(), machine.parameters(), strict=True):
-                ours.requires_grad_(theirs.requires_grad)
-        self._exact = settings.method == "exact"
-        self._rows = {
-            name: diagnostics.scored_rows(machine, rows)
-            for name, rows in (("training", data), ("validation", validation))
-            if rows is not None
-        }
-        if not settings.from_terms and (settings.learning_rate or not is_small(machine)):
-            start_from_data(self.working, data)
-        self.gradient = Gradient(
-            self.working,
-            settings.method,
-            settings.sampler,
-            settings.sweeps,
-            settings.chains,
-            settings.seed,
-        )
-        self._batches = Batches(data, settings.batch_size, settings.seed)
-        self.gradient.start_at(Batches(data, settings.chains, settings.seed + 1)[0])
-        self._axes = diagnostics.main_axes(data.spins[data.resampled(512)])
-        # What a checkpoint keeps besides the optimiser: the chains at the last look and halfway,
+        self.total: float = settings.updates
+        self.done, self.history, self.choice = 0, History(), pilot.Choice()
+        self.final: dict[str, float] = {}
+        self._may_stop, self.ranks, self.validation = may_stop, ranks, validation
+        self._is_new = is_untrained(machine) and not settings.from_terms
+        if self._is_new:
+            start_from_data(machine, data)
+        self.updater = Updater(machine, data, settings, ranks=ranks, **updating)
+        self.gradient = self.updater.gradient
+        # What a checkpoint keeps besides the optimiser: the pilot's choice, the chains halfway,
         # and the weights that did best on the validation rows.
-        self._kept: dict[str, Tensor] = {}
-        self._prior = flat_parameters(self.working)
-        penalised = not (settings.sparsity or settings.from_terms)
-        self._lasso = usual_lasso(machine, data.n_samples) if penalised else 0.0
-        decay = usual_decay(machine, data.n_samples) if penalised and not self._lasso else 0.0
-        self._optimizer = (
-            CentredAdam(self.working, settings.learning_rate, decay)
-            if settings.learning_rate
-            else None
-        )
+        self._kept = self.updater.kept
+        self._best = -math.inf
+        self._began = time.monotonic()
 
-    def run(self, after_update: Callable[[], bool]) -> None:
-        """Train to the end, or until `after_update` returns True."""
-        self._since = time.monotonic()
+    @property
+    def is_over(self) -> bool:
+        newton = self.updater.quasi_newton
+        return self.done >= self.total or bool(newton and newton.has_converged)
+
+    def begin(self, piloted: bool = True) -> None:
+        """Run the pilot, unless a checkpoint has its choice for these rows and this length.
+
+        Unless `piloted`, the rows are only a few from a stream, which needs no penalty.
+        """
+        settings, first = self.settings, not self.ranks.rank
+        rows = _digest(self.validation) if self.validation else "0"
+        key = torch.tensor([pilot.stage_length(settings), int(rows[:15], 16)], device="cpu")
+        if "pilot" in self._kept and torch.equal(self._kept["pilot"].cpu(), key):
+            self.choice = pilot.Choice(*self._kept["choice"].tolist())
+        elif piloted and self.machine.edges is None and not settings.from_terms:
+            arguments = self.machine, self.data, self.validation, settings
+            self.choice = self.ranks.agreed(first and pilot.choose(*arguments))
+            choice = torch.tensor(self.choice, dtype=torch.float64, device="cpu")
+            self._kept |= {"pilot": key, "choice": choice}
+        if self._may_stop:
+            self.total = max(self.done, min(self.total, self.choice.updates))
+        if piloted and not self.done and self._is_new and isinstance(self.machine, DBM):
+            if first and settings.learning_rate:
+                self._start_layers(self.machine)
+            self._share_weights()
+        self.machine.history, self.history.problems = self.history, History.problems
         if not self.history:
             self.check()
-        spacing = -(-self.settings.updates // _SCORES)
-        # With few rows, the best weights come soon.
-        early = [spacing >> k for k in range(1, 6)] if self._validation and spacing >= 10 else []
 
-        def finish_update() -> bool:
-            self.done += 1
-            periodic = self.done % CHECK_EVERY == 0
-            if periodic or self.done == 1 or not isinstance(self.gradient.sampler, TrainingGibbs):
-                self.gradient.check_stable()
-            if self.done == self.settings.updates // 2 >= 5 * CHECK_EVERY and self.gradient.state:
-                self._kept["halfway"] = self.gradient.state.visible
-            if periodic:
-                self.gradient.retune()
-                self._watch_chains()
-            if self.done % spacing == 0 or self.done in early:
-                self.check()
-            return after_update()
-
-        if self._optimizer is not None:
-            while self.done < self.settings.updates:
-                self._update(self._optimizer)
-                if finish_update():
-                    break
-        elif left := self.settings.updates - self.done:
-            quasi_newton(self.gradient, self.data, self._prior, left, finish_update)
-        if self.history["update"][-1] != self.done:
-            self.check()
-
-    def check(self) -> None:
-        """Add a row to the history."""
-        self.gradient.check_stable()
-        log_z = diagnostics.exact_log_z(self.working) if self._exact else None
-        row = {
-            name: diagnostics.score(self.working, rows, log_z) for name, rows in self._rows.items()
-        }
-        row["saturated_share"] = diagnostics.saturated_share(
-            self.working, self._rows["training"].spins
-        )
-        pruned = not self.settings.sparsity or self.done > _PENALISED * self.settings.updates
-        if pruned and row.get("validation", -math.inf) > self._kept.get("score", -math.inf):
-            self._kept["score"] = torch.tensor(row["validation"], dtype=torch.float64)
-            self._kept |= {name: p.detach().clone() for name, p in self.working.named_parameters()}
-        seconds = self._seconds + time.monotonic() - self._since
-        self.history.add({"update": self.done, "seconds": seconds, **row})
-
-    @torch.no_grad()
-    def copy_to_machine(self) -> None:
-        """Give the user's machine the present weights."""
-        self.machine.history = self.history
-        if self.working is not self.machine:
-            for theirs, ours in zip(
-                self.machine.parameters(), self.working.parameters(), strict=True
-            ):
-                if theirs.requires_grad:
-                    theirs.copy_(ours)
-
-    @contextmanager
-    def lent(self) -> Iterator[None]:
-        """Hand the weights over to a callback, and take back any change that it makes."""
-        self.copy_to_machine()
-        yield
-        if self.working is not self.machine and self.machine.weight.element_size() >= 4:
-            self.working.load_state_dict(self.machine.state_dict())
-
-    @torch.no_grad()
-    def finish(self) -> str:
-        """Take the best weights, and correct their modes. Gives any reason for distrust."""
-        machine, data, settings = self.working, self.data, self.settings
-        for name, parameter in machine.named_parameters() if "score" in self._kept else ():
-            parameter.copy_(self._kept[name])
-        rows = len(data) if self._optimizer is None else settings.batch_size
-        swept = self.done * (rows + settings.chains * (0.5 + self.gradient.sweeps))
-        log_z = Estimate(diagnostics.exact_log_z(machine), 0.0) if self._exact else None
-        problem = ""
-        if machine.edges is not None:
-            problem = self._diagnose_chains()
-        elif not (self._exact and machine.encoding.bits <= MAX_EXACT_SPINS):
-            chains = 2 * int(min(512, max(64, _CHECKED * swept / 300)))
-            shares = ClusterShares(machine, data, chains, settings.seed)
-            if not (self._exact or settings.sparsity):
-                shares.correct(4 * chains)
-            log_z = log_z or shares.annealed.log_z
-            problem = shares.problem() and f"{shares.problem()}. {self._advice_on_modes()}"
-        self.copy_to_machine()
-        work = _CHECKED * (self.done * 5e5 + swept * machine.weight.numel() / 15)
-        problem = diagnostics.diagnose(machine, data, settings.learning_rate, problem)
-        return problem or diagnostics.diagnose_terms(machine, data, self._validation, log_z, work)
-
-    def _watch_chains(self) -> None:
-        """Double the sweeps of an update while the chains are slow to cross between modes."""
+    def update(self, batch: Tensor | None = None, step: Callable[[], Any] | None = None) -> Tensor:
+        """One update, and any check that is due. `Updater.update` takes the arguments."""
         gradient = self.gradient
-        if gradient.state is None or gradient.sweeps >= self.settings.most_sweeps:
-            return
-        earlier, self._kept["chains"] = self._kept.get("chains"), gradient.state.visible
-        if (
-            earlier is not None
-            and diagnostics.moved(self._axes, earlier, self._kept["chains"]) < _CROSSING
-        ):
-            gradient.sweeps = min(2 * gradient.sweeps, self.settings.most_sweeps)
-            self._kept["sweeps"] = torch.tensor(gradient.sweeps)
-
-    def _diagnose_chains(self) -> str:
-        state, halfway = self.gradient.state, self._kept.get("halfway")
-        if state is None or halfway is None or self.settings.method != "persistent":
-            return ""
-        if not diagnostics.moved(self._axes, halfway, state.visible) < _STUCK * bool(
-            self._axes.any()
-        ):
-            return ""
-        return (
-            "the chains stayed in their modes, so the machine may weigh the modes wrongly. "
-            + self._advice_on_modes()
-        )
-
-    def _advice_on_modes(self) -> str:
-        if self._exact:
-            return "Use more hidden units."
-        return "Use more sweeps." if self.gradient.betas else "Use sampler='tempering'."
-
-    def save(self, path: Path, overwrite: bool) -> None:
-        self.copy_to_machine()
-        tensors = {"prior": self._prior} if self._optimizer is None else self._optimizer.tensors()
-        tensors |= {_KEPT + name: tensor for name, tensor in self._kept.items()}
-        chains, betas = self.gradient.state, self.gradient.betas
-        stored = Training(
-            self.machine, self._described(), self.done, self.history, tensors, chains, betas
-        )
-        save(stored, path, overwrite=overwrite)
-
-    def resume(self, stored: Training) -> None:
-        fix = "restore the settings it had, or name another checkpoint"
-        for name, value in self._described().items():
-            if name != "updates" and stored.settings.get(name, value) != value:
-                raise ValueError(
-                    f"cannot resume: the checkpoint has {name}={stored.settings[name]!r}, "
-                    f"not {value!r}; {fix}"
-                )
-        if stored.done > self.settings.updates:
-            raise ValueError(
-                f"cannot resume: the checkpoint already has {stored.done} updates; {fix}"
-            )
-        self.done, self.history = stored.done, stored.history
-        self._seconds = self.history.get("seconds", [0.0])[-1]
-        tensors = dict(stored.tensors)
-        self._kept = {k.removeprefix(_KEPT): tensors.pop(k) for k in stored.tensors if _KEPT in k}
-        self._rescore_best()
-        self.working.load_state_dict(stored.model.state_dict())
-        self.gradient.sweeps = int(self._kept.get("sweeps", self.settings.sweeps))
-        if self._optimizer is None:
-            self._prior = tensors["prior"]
-        else:
-            self._optimizer.restore(tensors)
-        if stored.chains is not None:
-            self.gradient.restore(stored.chains, stored.betas)
+        loss = self.updater.update(self.done, self.total, self._strength(), batch, step)
+        self.done += 1
+        periodic = self.done % CHECK_EVERY == 0
+        if periodic or self.done == 1 or not isinstance(gradient.sampler, TrainingGibbs):
+            gradient.check_stable()
+        if self.done == self.total // 2 >= 5 * CHECK_EVERY and gradient.state:
+            self._kept["halfway"] = gradient.state.visible
+        spacing = math.ceil(min(self.total, 2 * UPDATES) / _SCORES)
+        # With few rows, the best weights come soon.
+        early = [spacing >> k for k in range(1, 6)] if self.validation and spacing >= 10 else []
+        if self.done % spacing == 0 or self.done in early or self.is_over:
+            self.check()
+        return loss
 
     @torch.no_grad()
-    def _rescore_best(self) -> None:
-        """A checkpoint's best weights were chosen on rows that may not be this fit's validation."""
-        if self._kept.pop("score", None) is None:
+    def check(self) -> None:
+        """Add a row to the history, unless it has one for this update."""
+        if self.history and self.history["update"][-1] == self.done:
             return
-        for name, parameter in self.working.named_parameters():
-            parameter.copy_(self._kept[name] if self._validation else self._kept.pop(name))
-        if self._validation:
-            log_z = diagnostics.exact_log_z(self.working) if self._exact else None
-            score = diagnostics.score(self.working, self._rows["validation"], log_z)
-            self._kept["score"] = torch.tensor(score, dtype=torch.float64)
+        self.gradient.check_stable()
+        machine, exact = self.machine, self.settings.method == "exact"
+        log_z = diagnostics.exact_log_z(machine) if exact else None
+        row = {name: self._score(rows, log_z) for name, rows in self._named_rows().items()}
+        if (
+            self.updater.is_pruned(self.done, self.total)
+            and row.get("validation", -math.inf) > self._best
+        ):
+            self._best = row["validation"]
+            self._kept |= {name: p.detach().clone() for name, p in machine.named_parameters()}
+        seen = diagnostics.scored_rows(machine, self.data)
+        row["saturated_share"] = diagnostics.saturated_share(machine, seen)
+        if self.settings.learning_rate:
+            row["learning_rate"] = self.updater.optimizer.param_groups[0]["lr"]
+        row["penalty"] = self._strength()
+        earlier = self.history["update"][-1] if self.history else 0
+        due = self.done // _LIKELIHOOD_EVERY > earlier // _LIKELIHOOD_EVERY
+        if due and not exact and not self.ranks.rank:
+            row |= self._judge().scores()
+        self.history.add({"update": self.done, "seconds": time.monotonic() - self._began, **row})
 
-    def _described(self) -> dict[str, Any]:
-        # Sums over the rows do not depend on their order, which a loader may shuffle.
-        spins, weights = self.data.spins, self.data.weights
-        parts = (torch.cat([s.sum(0), (s * s.roll(1, 1)).sum(0)]) for s in self.data.parts())
-        sums = torch.stack(list(parts)).sum(0).cpu()
-        if weights is not None:
-            sums = torch.cat([sums, (1e6 * self.data.means).round().long()])
-        digest = hashlib.sha256(sums.numpy().tobytes()).hexdigest()[:16]
+    def validate_on(self, rows: Observations) -> None:
+        """Take validation rows that were not known at the start."""
+        self.validation = rows
+        self._rescore_best()
+
+    @torch.no_grad()
+    def finish(self, scored: bool = False) -> str:
+        """Take the best weights, and correct their modes. Gives any reason for distrust.
+
+        If `scored`, the machine's scores are left in `final`.
+        """
+        self.check()
+        self._swap_best(back=False)
+        found = None
+        if not self.ranks.rank:
+            judge = self._judge()
+            problem = judge.verdict(self.done, self.choice, self._chains_stayed())
+            found = problem, judge.scores() if scored else {}
+        problem, self.final = self.ranks.agreed(found)
+        self._share_weights()
+        self.history.problems = [problem] if problem else []
+        return problem
+
+    def tensors(self) -> dict[str, Tensor]:
+        """What a checkpoint keeps besides the weights, the chains, the history and Adam's state."""
+        newton = self.updater.quasi_newton
+        return (newton.tensors() if newton else {}) | {_KEPT + k: v for k, v in self._kept.items()}
+
+    def restore(self, done: int, history: History, tensors: dict[str, Tensor]) -> None:
+        """Go on from a checkpoint, whose weights the machine has. Its own `tensors` are removed."""
+        self.done, self.history = done, history
+        self._began -= history.get("seconds", [0.0])[-1]
+        self._kept |= {k.removeprefix(_KEPT): tensors.pop(k) for k in [*tensors] if _KEPT in k}
+        if self.updater.quasi_newton:
+            self.updater.quasi_newton.restore(tensors)
+        self.gradient.sweeps = int(self._kept.get("sweeps", self.settings.sweeps))
+        self._rescore_best()
+
+    def described(self) -> dict[str, Any]:
+        """What must be the same for a checkpoint to be of this training."""
         sampler = self.settings.sampler
         return {
             **vars(self.settings),
             "sampler": sampler if isinstance(sampler, str) else sampler.name,
             "machine": repr(self.machine),
-            "data": f"{len(spins)} rows, {digest}",
+            "data": f"{len(self.data)} rows, {_digest(self.data)}",
         }
 
-    def _update(self, optimizer: CentredAdam) -> None:
-        settings, group = self.settings, optimizer.param_groups[0]
-        share = self.done / settings.updates
-        if not settings.sparsity:
-            # A small machine is limited by the noise of its steps, and a large one by their number.
-            falling = (1 + math.cos(math.pi * share)) / 2
-            factor = falling if is_small(self.machine) else min(1.0, 2 * (1 - share))
-            if self._lasso:
-                group["lasso"], factor = self._lasso * min(1.0, 5 * share), factor**2
-        elif share < _PENALISED:
-            # The penalty comes on slowly, or it would empty the units before they find a use.
-            share /= _PENALISED
-            if self.done in [int(at * _PENALISED * settings.updates) for at in _SPLITS]:
-                optimizer.split(_PRUNED_BELOW, settings.seed)
-            group["sparsity"] = settings.sparsity * min(1.0, 5 * share)
-            factor = (1 + math.cos(math.pi * share)) / 2
-        else:
-            if "kept" not in optimizer.state:
-                optimizer.prune(_PRUNED_BELOW)
-            factor = 1 + math.cos(math.pi * (share - _PENALISED) / (1 - _PENALISED))
-        group["lr"] = factor * (settings.learning_rate or 0.0)
-        self.gradient(self._batches[self.done], loss=False)
-        optimizer.follow(self.gradient.means)
-        optimizer.step()
+    def _strength(self) -> float:
+        if not self.settings.learning_rate:  # L-BFGS needs an objective that holds still
+            return self.choice.strength
+        share = self.done / min(self.total, UPDATES)
+        return strength_at(share, self.choice.strength, self.machine)
+
+    def _named_rows(self) -> dict[str, Observations]:
+        return {"training": self.data} | (
+            {"validation": self.validation} if self.validation else {}
+        )
+
+    def _score(self, rows: Observations, log_z: float | None) -> float:
+        return diagnostics.score(self.machine, diagnostics.scored_rows(self.machine, rows), log_z)
+
+    def _judge(self) -> Judge:
+        return Judge(
+            self.machine,
+            self.data,
+            self.validation,
+            replace(self.settings, sweeps=self.gradient.sweeps),
+        )
+
+    def _chains_stayed(self) -> bool:
+        state, halfway = self.gradient.state, self._kept.get("halfway")
+        if state is None or halfway is None or self.settings.method != "persistent":
+            return False
+        return self.updater.travel.between(halfway, state.visible) < _STUCK
+
+    @torch.no_grad()
+    def _swap_best(self, back: bool) -> None:
+        """Give the machine the best weights, if there are any. With `back`, keep its own."""
+        for name, parameter in self.machine.named_parameters() if "weight" in self._kept else ():
+            own = parameter.clone()
+            parameter.copy_(self._kept[name])
+            if back:
+                self._kept[name] = own
+
+    def _rescore_best(self) -> None:
+        """A checkpoint's best weights were chosen on rows that may not be this fit's validation."""
+        if self.validation is None:
+            for name, _ in self.machine.named_parameters():
+                self._kept.pop(name, None)
+        elif "weight" in self._kept:
+            self._swap_best(back=True)
+            exact = self.settings.method == "exact"
+            log_z = diagnostics.exact_log_z(self.machine) if exact else None
+            self._best = self._score(self.validation, log_z)
+            self._swap_best(back=True)
+
+    def _share_weights(self) -> None:
+        if self.ranks.size > 1:
+            own = {name: tensor.cpu() for name, tensor in self.machine.state_dict().items()}
+            self.machine.load_state_dict(self.ranks.agreed(own))
+
+    @checks.full_precision()
+    def _start_layers(self, dbm: DBM) -> None:
+        """Train an RBM for each pair of layers in turn (Salakhutdinov and Hinton, 2009)."""
+        settings = replace(self.settings, method="persistent", sampler="gibbs", sparsity=0.0)
+
+        def trained(rows: Observations, n_hidden: int, updates: int) -> RBM:
+            rbm = new_rbm(rows, n_hidden, settings.seed)
+            updater = Updater(rbm, rows, settings)
+            for done in range(updates):
+                updater.update(
+                    done, updates, strength_at(done / updates, self.choice.strength, rbm)
+                )
+            updater.gradient.check_stable()
+            return rbm
+
+        lower = trained(self.data, dbm.n_hidden, int(min(self.total, UPDATES)))
+        rows = completed(lower, self.data.thinned(8192))
+        generator = torch.Generator().manual_seed(settings.seed)
+        probs = lower.hidden_probabilities(rows.spins).detach().cpu()
+        spins = 2 * torch.bernoulli(probs, generator=generator).to(rows.spins) - 1
+        hidden = replace(rows, spins=spins, encoding=Spins(dbm.n_hidden))
+        upper = trained(hidden, dbm.n_deep, pilot.stage_length(settings))
+        start_from_layers(dbm, lower, upper, hidden)
 
 
-def _in_float32(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {name: t.float() if t.is_floating_point() else t for name, t in tensors.items()}
+def _digest(data: Observations) -> str:
+    # Sums over the rows do not depend on their order, which a loader may shuffle.
+    parts = (torch.cat([s.sum(0), (s * s.roll(1, 1)).sum(0)]) for s in data.parts())
+    sums = torch.stack(list(parts)).sum(0).cpu()
+    if data.weights is not None:
+        sums = torch.cat([sums, (1e6 * data.means).round().long()])
+    return hashlib.sha256(sums.numpy().tobytes()).hexdigest()[:16]

@@ -45,21 +45,29 @@ def _pair_counts(data: Observations) -> Tensor:
     return both.view(-1, data.n_sites, data.encoding.widest, data.n_sites).transpose(1, 2)
 
 
+def fits_a_tree(data: Observations) -> bool:
+    """Whether the tree of so many sites is within reach."""
+    return data.n_sites * data.encoding.widest <= 2 * MAX_TREE_SPINS
+
+
+def tree_optimism(data: Observations) -> float:
+    """How much better the data's tree scores on these very rows than on others, at most."""
+    # Each spin's parent is the best of all, which chance alone makes worth about log n nats.
+    each = math.log(1 + data.n_sites) + ((data.encoding.widest - 1) ** 2 - 1) / 2
+    return each * data.n_sites / data.n_samples
+
+
 def below_tree(
-    data: Observations, scored: Observations, log_likelihoods: Tensor, error: float, own: bool
+    data: Observations, scored: Observations, log_likelihoods: Tensor, error: float, optimism: float
 ) -> str:
     """A message if a model of `data` scores clearly below its tree on the rows `scored`.
 
-    `error` is that of the model's log Z. If these rows are the data's `own`, the tree's fit to
-    their noise is taken off.
+    `error` is that of the model's log Z. These rows flatter it by `optimism` more than the tree.
     """
-    widest = data.encoding.widest
-    if data.n_sites * widest > 2 * MAX_TREE_SPINS:
+    if not fits_a_tree(data):
         return ""
-    # Each spin's parent is the best of all, which chance alone makes worth about log n nats.
-    flattery = math.log(1 + data.n_sites) + ((widest - 1) ** 2 - 1) / 2
-    flattery *= data.n_sites / data.n_samples
-    tree = Tree(data).log_likelihoods(scored.spins) - own * flattery
+    tree = Tree(data).log_likelihoods(scored.spins) + min(0.0, optimism)
+    log_likelihoods = log_likelihoods - max(0.0, optimism)
     gap, spread = scored.mean_of(tree - log_likelihoods)
     theirs = scored.mean_of(tree)[0]
     gained = theirs - scored.mean_of(independent_log_likelihoods(data, scored.spins))[0]

@@ -7,6 +7,7 @@ import io
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from copy import copy
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -85,6 +86,13 @@ class Module(_EitherModule):
     @classmethod
     def stored_arguments(cls, checkpoint: dict[str, Any]) -> dict[str, Any]:
         raise NotImplementedError
+
+    def keep_hyperparameters(self, values: Mapping[str, Any]) -> None:
+        """Give loggers and checkpoints those of `values` that are plain, as `hparams`."""
+        plain = (bool, int, float, str, type(None))
+        # `save_hyperparameters` would compare them with the caller's arrays, and fail.
+        self.hparams.update({k: v for k, v in values.items() if type(v) in plain})
+        self._hparams_initial, self._log_hyperparams = copy(self.hparams), True
 
     def step_optimizer(self) -> None:
         """Also counts the global step. Nothing was scaled, so a 16-bit scaler must stand aside."""

@@ -71,6 +71,7 @@ class SamplingModule(Module):
         self._restored: Run | None = None
         self._home: torch.device | None = None  # where the machine goes back to
         self._run: Run | None = None
+        self.keep_hyperparameters({"beta": beta, "sampler": sampler, **self._settings, **options})
 
     @property
     def run(self) -> Run:

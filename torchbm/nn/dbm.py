@@ -9,24 +9,41 @@ import torch
 from torch import Tensor, nn
 
 from torchbm.base import checks
-from torchbm.base.arguments import Device
+from torchbm.base.arguments import Array, Device
 from torchbm.base.catalogue import VIRTUAL_COUPLING
 from torchbm.mapping.identities import log_2cosh, trace_between
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn.machine import Machine, dense_matrix, edges_of, mapped_tensors, require_hamiltonian
+from torchbm.sites.one_hot import States
 
 MAX_ENUMERATED_DEEP = 16
+_EXACT_FEATURES = 10  # deep spins of a dense machine
+_MEAN_FIELD_STEPS = 30
 
 
 class DBM(Machine):
     """Spins of +1 and -1 with the weight exp(v W h + h W' d + a v + b h + c d - offset).
 
-    This constructor gives a dense machine with small random weights, fixed by `seed`. W' is
-    `deep_weight` [n_hidden, n_deep], and the free energy enumerates up to 16 deep spins.
+    This constructor gives a dense machine with small random weights, where W' is `deep_weight`
+    [n_hidden, n_deep]. Its free energy is exact up to 16 deep spins. `tb.log_likelihood` and
+    `tb.compare` estimate it for any number (Salakhutdinov and Hinton, 2009).
 
     In a machine `from_hamiltonian`, W' lies on `deep_edges` [2, edges] of (hidden, deep) indices.
     A hidden unit touches at most two deep spins, which are consecutive. So the deep spins form
     chains, and any number of them can be summed exactly whatever the weights are.
+
+    Args:
+        n_visible: The number of visible sites.
+        n_hidden: Of hidden units.
+        n_deep: Of deep units.
+        states: For softmax units, as in `tb.RBM`.
+        seed: Of the random weights.
+        dtype: Of the weights.
+        device: Where they live.
+
+    Examples:
+        >>> tb.DBM(6, 4, 2).deep_probabilities(torch.ones(5, 6)).shape
+        torch.Size([5, 2])
     """
 
     deep_weight: nn.Parameter
@@ -43,12 +60,13 @@ class DBM(Machine):
         n_hidden: int,
         n_deep: int,
         *,
+        states: States | None = None,
         seed: int = 0,
         dtype: torch.dtype = torch.float64,
         device: Device = None,
     ) -> None:
         super().__init__()
-        self._start_dense((n_visible, n_hidden, n_deep), seed, dtype, device)
+        self._start_dense((n_visible, n_hidden, n_deep), seed, dtype, device, states)
 
     @classmethod
     def from_hamiltonian(
@@ -67,6 +85,85 @@ class DBM(Machine):
         beta = checks.inverse_temperature(beta)
         tensors = mapped_tensors(require_hamiltonian(hamiltonian), beta, virtual_coupling)
         return cls._mapped(tensors, hamiltonian, dtype, device)
+
+    @classmethod
+    def from_dense(
+        cls,
+        weight: Array,
+        deep_weight: Array,
+        visible_bias: Array,
+        hidden_bias: Array,
+        deep_bias: Array,
+        offset: float | Tensor = 0.0,
+        *,
+        units: str = "spin",
+        states: States | None = None,
+    ) -> DBM:
+        """The dense machine with E = offset - v W h - h W' d - a v - b h - c d.
+
+        Args:
+            weight: W [n_visible, n_hidden].
+            deep_weight: W' [n_hidden, n_deep].
+            visible_bias: a [n_visible].
+            hidden_bias: b [n_hidden].
+            deep_bias: c [n_deep].
+            offset: A constant.
+            units: "binary" if v, h and d there are 0 or 1. Then 1 becomes the spin +1.
+            states: As in `tb.RBM`, if v is made of one-hot groups.
+
+        Returns:
+            A machine with copies of the values.
+
+        Examples:
+            >>> exact = tb.transform(tb.Hamiltonian({(0, 1, 2, 3): 1.0}), 0.5)
+            >>> tb.DBM.from_dense(*exact.to_dense()).n_deep
+            1
+        """
+        biases = [visible_bias, hidden_bias, deep_bias]
+        return cls._from_layers([weight, deep_weight], biases, offset, units, states)
+
+    def to_dense(self, *, units: str = "spin") -> tuple[Tensor, ...]:
+        """Detached copies of the weights, the biases and the offset, as `from_dense` takes them."""
+        return self._to_layers([self.dense_weight(), self.dense_deep_weight()], units)
+
+    def hidden_probabilities(self, visible: Array, *, relaxed: bool = False) -> Tensor:
+        """The chance [..., n_hidden] that each hidden unit is +1, given the visible spins.
+
+        It is exact, but for a dense machine with over 10 deep spins, where it is mean-field.
+        """
+        return self._probabilities(visible, relaxed)[..., : self.n_hidden]
+
+    def deep_probabilities(self, visible: Array, *, relaxed: bool = False) -> Tensor:
+        """The same [..., n_deep] for each deep spin."""
+        return self._probabilities(visible, relaxed)[..., self.n_hidden :]
+
+    def _probabilities(self, visible: Array, relaxed: bool) -> Tensor:
+        exact = self.edges is not None or self.n_deep <= _EXACT_FEATURES
+        means_of = self._exact_means if exact else self._mean_field
+        size = max(1, 2**23 // (self.trace_width if exact else self.n_hidden))
+
+        def means(spins: Tensor) -> Tensor:
+            return torch.cat([means_of(self.hidden_field(own)) for own in spins.split(size)])
+
+        return (1 + self._field(means, self.checked_spins(visible, relaxed))) / 2
+
+    def _exact_means(self, field: Tensor) -> Tensor:
+        """The slopes of the log trace in each unit's field."""
+
+        def total(fields: Tensor) -> Tensor:
+            parts = self.log_trace(*fields.split([self.n_hidden, self.n_deep], dim=1))
+            return torch.cat(parts).sum()
+
+        recording = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(recording):  # else slopes are 0
+            return torch.func.grad(total)(nn.functional.pad(field.clone(), (0, self.n_deep)))
+
+    def _mean_field(self, field: Tensor) -> Tensor:
+        hidden = field.tanh()
+        for _ in range(_MEAN_FIELD_STEPS):
+            deep = torch.addmm(self.deep_bias, hidden, self.deep_weight).tanh()
+            hidden = torch.addmm(field, deep, self.deep_weight.T).tanh()
+        return torch.cat([hidden, deep], dim=1)
 
     @property
     def n_deep(self) -> int:
@@ -122,9 +219,11 @@ class DBM(Machine):
         for name, tensor in derived.items():
             self.register_buffer(name, tensor.to(self.deep_edges.device), persistent=False)
 
-    def log_trace(self, hidden_field: Tensor) -> list[Tensor]:
+    def log_trace(self, hidden_field: Tensor, deep_field: Tensor | None = None) -> list[Tensor]:
+        """Any `deep_field` [batch, n_deep] adds to the deep biases."""
+        biases = self.deep_bias[None] if deep_field is None else self.deep_bias + deep_field
         if self.edges is None:
-            return [self._enumerated_trace(hidden_field)]
+            return [self._enumerated_trace(hidden_field, biases)]
         slots = self.deep_weight.new_zeros(2 * self.n_hidden).index_add(
             0, self._slot, self.deep_weight
         )
@@ -137,7 +236,7 @@ class DBM(Machine):
         parts, carried = [constant], zeros
         for position, count in enumerate(self._chain_counts):
             spin = self._heads.narrow(0, 0, count) + position
-            field = fields.index_select(0, spin) + self.deep_bias.index_select(0, spin).unsqueeze(1)
+            field = fields.index_select(0, spin) + biases.T.index_select(0, spin)
             field = field + carried.narrow(0, 0, count)
             coupling = to_next.index_select(0, spin)
             up = log_2cosh(field + coupling)
@@ -146,7 +245,7 @@ class DBM(Machine):
             carried = (up - down) / 2
         return parts
 
-    def _enumerated_trace(self, hidden_field: Tensor) -> Tensor:
+    def _enumerated_trace(self, hidden_field: Tensor, biases: Tensor) -> Tensor:
         if self.n_deep > MAX_ENUMERATED_DEEP:
             raise ValueError(
                 f"the free energy of a dense DBM enumerates at most {MAX_ENUMERATED_DEEP} deep "
@@ -157,7 +256,7 @@ class DBM(Machine):
         bits = (index >> torch.arange(self.n_deep, device=hidden_field.device)) & 1
         deep = (1 - 2 * bits).to(self.deep_weight.dtype)
         traced = log_2cosh(hidden_field.unsqueeze(1) + deep @ self.deep_weight.T).sum(2)
-        return (traced + deep @ self.deep_bias).logsumexp(1).unsqueeze(0)
+        return (traced + biases @ deep.T).logsumexp(1).unsqueeze(0)
 
     def pairwise_edges(self) -> Tensor:
         shift = torch.tensor([self.n_visible, self.n_visible + self.n_hidden], device="cpu")

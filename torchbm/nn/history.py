@@ -16,8 +16,11 @@ if TYPE_CHECKING:
 class History(dict[str, list[float]], Verdict):
     """Equally long columns, with a row for each check; `pandas.DataFrame(history)` works.
 
-    "update" and "seconds" say when. "training" and "validation" are log-likelihoods per sample:
-    exact where the gradient is, else pseudo-log-likelihoods of the first few samples.
+    "update" and "seconds" say when. "training" and "validation" are scores of a sample of those
+    rows: log-likelihoods where the gradient is exact, and else pseudo-log-likelihoods. In that
+    case, every 600 updates have an annealed "log_likelihood" with its "log_likelihood_error", on
+    any validation rows or else on the training's. A dense machine then also has the
+    "misplaced_share" of its weight that lies in the wrong modes. Other rows have NaN there.
     Unless the fit has `converged`, `problems` says why it cannot be trusted.
     """
 
@@ -29,14 +32,17 @@ class History(dict[str, list[float]], Verdict):
             self.setdefault(name, [math.nan] * length).append(row.get(name, math.nan))
 
     def plot(self) -> Figure:
-        """A matplotlib figure: the two scores in one panel, and each other column in its own."""
-        scores = [name for name in ("training", "validation") if name in self]
-        others = [name for name in self if name not in ("update", "seconds", *scores)]
-        figure, panels = new_figure(1 + len(others))
-        for panel, names in zip(panels, [scores, *([name] for name in others)], strict=True):
+        """A matplotlib figure: the scores in one panel, and the signs of trouble in another."""
+        scores = [name for name in ("training", "validation", "log_likelihood") if name in self]
+        shown = ("update", "seconds", "learning_rate", "penalty", "log_likelihood_error", *scores)
+        groups = {"(pseudo-)log-likelihood": scores}
+        for name in (name for name in self if name not in shown):
+            groups.setdefault(name.rpartition("_share")[1][1:] or name, []).append(name)
+        figure, panels = new_figure(len(groups))
+        for panel, (title, names) in zip(panels, groups.items(), strict=True):
             for name in names:
-                panel.plot(self["update"], self[name], "o-", markersize=3, label=name)
-            title = "(pseudo-)log-likelihood" if names is scores else names[0].replace("_", " ")
-            panel.set(xlabel="update", ylabel=title)
-        panels[0].legend(frameon=False)
+                errors, label = self.get(f"{name}_error"), name.replace("_", " ")
+                panel.errorbar(self["update"], self[name], errors, fmt="o-", ms=3, label=label)
+            panel.set(xlabel="update", ylabel=title.replace("_", " "))
+            panel.legend(frameon=False)
         return figure

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,12 +12,14 @@ from torch import Tensor, nn
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array
+from torchbm.data.table import UNITS
 from torchbm.mapping.identities import precise_sum
 from torchbm.mapping.plan import Plan
 from torchbm.models.hamiltonian import Hamiltonian, require_no_forbidden
 from torchbm.nn.base import NAMES, SiteModule, stored_sites
+from torchbm.nn.conversion import checked_layers, in_binary_units, in_spin_units
 from torchbm.sites.base import Sites
-from torchbm.sites.one_hot import OneHot
+from torchbm.sites.one_hot import OneHot, States
 from torchbm.sites.owner import require_plain_spins
 from torchbm.sites.spins import Spins
 from torchbm.sites.stored import sites_to_store
@@ -148,6 +150,61 @@ class Machine(SiteModule):
             return torch.addmm(self.hidden_bias, visible, self.weight)
         sites, units = self.edges.unbind()
         return sparse_field(self.hidden_bias, visible, sites, units, self.weight)
+
+    def visible_field(self, hidden: Tensor) -> Tensor:
+        """a + W h [batch, n_visible], for `hidden` [batch, n_hidden] of the machine's dtype."""
+        if self.edges is None:
+            return torch.addmm(self.visible_bias, hidden, self.weight.T)
+        return sparse_field(self.visible_bias, hidden, self.edges[1], self.edges[0], self.weight)
+
+    def hidden_probabilities(self, visible: Array, *, relaxed: bool = False) -> Tensor:
+        """The chance [..., n_hidden] that each hidden unit is +1, given the visible spins."""
+        raise NotImplementedError
+
+    def visible_probabilities(self, hidden: Array, *, relaxed: bool = False) -> Tensor:
+        """The chance [..., n_visible] that each visible spin is +1, given the hidden units."""
+        field = self._field(self.visible_field, checks.ising_spins(hidden, self.n_hidden, relaxed))
+        return self.encoding.probs(field)
+
+    def reconstruct(self, visible: Array, *, relaxed: bool = False) -> Tensor:
+        """The mean visible spins, between -1 and 1, given the mean hidden units of `visible`."""
+        hidden = 2 * self.hidden_probabilities(visible, relaxed=relaxed) - 1
+        return 2 * self.visible_probabilities(hidden, relaxed=True) - 1
+
+    def _field(self, field_of: Callable[[Tensor], Tensor], spins: Tensor) -> Tensor:
+        field = field_of(
+            spins.reshape(math.prod(spins.shape[:-1]), spins.shape[-1]).to(self.weight)
+        )
+        return field.reshape(*spins.shape[:-1], field.shape[1])
+
+    @classmethod
+    def _from_layers(
+        cls,
+        weights: Sequence[Array],
+        biases: Sequence[Array],
+        offset: float | Tensor,
+        units: str,
+        states: States | None,
+    ) -> Self:
+        layers = checked_layers(weights, biases, offset)
+        if checks.one_of(units, "units", UNITS) == "binary":
+            layers = in_spin_units(*layers)
+        tensors = dict(zip(("weight", "deep_weight"), layers[0], strict=False))
+        tensors |= zip(("visible_bias", "hidden_bias", "deep_bias"), layers[1], strict=False)
+        tensors["offset"] = layers[2].to(tensors["weight"].device)
+        if states is None:
+            return cls.from_state_dict(tensors)
+        each = None if np.iterable(states) else checks.whole_number(states, "states", 1)
+        sites = OneHot(states, each and len(tensors["visible_bias"]) // each)
+        machine = cls.from_state_dict(tensors | states_of(sites))
+        machine.encoding = sites
+        return machine
+
+    def _to_layers(self, weights: list[Tensor], units: str) -> tuple[Tensor, ...]:
+        layers = weights, self.weights_and_biases()[1], self.offset
+        if checks.one_of(units, "units", UNITS) == "binary":
+            layers = in_binary_units(*layers)
+        return tuple(part.detach().clone() for part in (*layers[0], *layers[1], layers[2]))
 
     def dense_weight(self) -> Tensor:
         """W as a matrix [n_visible, n_hidden]."""

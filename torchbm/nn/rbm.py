@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array, Device
 from torchbm.base.catalogue import VIRTUAL_COUPLING
-from torchbm.data.table import UNITS
 from torchbm.mapping.hidden_layer import HiddenLayer
 from torchbm.mapping.identities import log_2cosh
 from torchbm.mapping.single_layer import MAX_SINGLE_LAYER_ORDER, Units, peel_high_orders
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.nn.machine import Machine, mapped_tensors, require_hamiltonian, sparse_field, states_of
-from torchbm.sites.one_hot import OneHot, States
+from torchbm.nn.machine import Machine, mapped_tensors, require_hamiltonian
+from torchbm.sites.one_hot import States
 from torchbm.sites.owner import require_plain_spins
 
 
@@ -88,39 +84,11 @@ class RBM(Machine):
         With `units="binary"`, v and h there are 0 or 1, and 1 becomes the spin +1. The
         values are copied into new parameters. With `states`, v is made of one-hot groups.
         """
-        w, a, b, c = (
-            checks.as_tensor(checks.detached(values, "the weights")).double()
-            for values in (weight, visible_bias, hidden_bias, offset)
-        )
-        # MATLAB keeps a vector as one row or one column.
-        a, b = (x.flatten() if x.ndim == 2 and 1 in x.shape else x for x in (a, b))
-        c = c.reshape(()) if c.numel() == 1 else c
-        if w.ndim != 2 or (a.shape, b.shape, c.shape) != (w.shape[:1], w.shape[1:], ()):
-            raise ValueError(
-                "expected weight [n_visible, n_hidden], visible_bias [n_visible] and hidden_bias "
-                f"[n_hidden], not {list(w.shape)}, {list(a.shape)} and {list(b.shape)}"
-            )
-        if not all(values.isfinite().all() for values in (w, a, b, c)):
-            raise ValueError("weights and biases must be finite, but some are NaN or infinite")
-        if checks.one_of(units, "units", UNITS) == "binary":
-            c = c - w.sum() / 4 - a.sum() / 2 - b.sum() / 2
-            w, a, b = w / 4, a / 2 + w.sum(1) / 4, b / 2 + w.sum(0) / 4
-        tensors = {"weight": w, "visible_bias": a, "hidden_bias": b, "offset": c.to(w.device)}
-        if states is None:
-            return cls.from_state_dict(tensors)
-        each = None if np.iterable(states) else checks.whole_number(states, "states", 1)
-        sites = OneHot(states, each and len(a) // each)
-        machine = cls.from_state_dict(tensors | states_of(sites))
-        machine.encoding = sites
-        return machine
+        return cls._from_layers([weight], [visible_bias, hidden_bias], offset, units, states)
 
-    def to_dense(self, *, units: str = "spin") -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def to_dense(self, *, units: str = "spin") -> tuple[Tensor, ...]:
         """Detached copies of the weight, the biases and the offset, as `from_dense` takes them."""
-        parts = (self.dense_weight(), self.visible_bias, self.hidden_bias, self.offset)
-        w, a, b, c = (part.detach().clone() for part in parts)
-        if checks.one_of(units, "units", UNITS) == "binary":
-            return 4 * w, 2 * (a - w.sum(1)), 2 * (b - w.sum(0)), c - w.sum() + a.sum() + b.sum()
-        return w, a, b, c
+        return self._to_layers([self.dense_weight()], units)
 
     @torch.no_grad()
     @checks.host_tensors
@@ -141,22 +109,11 @@ class RBM(Machine):
         ]
         return Hamiltonian.from_arrays(groups, self.n_hidden)
 
-    def visible_field(self, hidden: Tensor) -> Tensor:
-        """a + W h [batch, n_visible], for `hidden` [batch, n_hidden] of the machine's dtype."""
-        if self.edges is None:
-            return torch.addmm(self.visible_bias, hidden, self.weight.T)
-        return sparse_field(self.visible_bias, hidden, self.edges[1], self.edges[0], self.weight)
-
     def hidden_probabilities(self, visible: Array, *, relaxed: bool = False) -> Tensor:
         """The chance [..., n_hidden] that each hidden unit is +1, given the visible spins."""
         return torch.sigmoid(
             2 * self._field(self.hidden_field, self.checked_spins(visible, relaxed))
         )
-
-    def visible_probabilities(self, hidden: Array, *, relaxed: bool = False) -> Tensor:
-        """The chance [..., n_visible] that each visible spin is +1, given the hidden units."""
-        field = self._field(self.visible_field, checks.ising_spins(hidden, self.n_hidden, relaxed))
-        return self.encoding.probs(field)
 
     def sample_hidden(self, visible: Array, generator: torch.Generator | None = None) -> Tensor:
         """Hidden units of +1 and -1, drawn with PyTorch's generator."""
@@ -168,17 +125,6 @@ class RBM(Machine):
         field = self._field(self.visible_field, checks.ising_spins(hidden, self.n_hidden)).detach()
         uniform = torch.rand(field.shape, generator=generator, device=field.device)
         return self.encoding.drawn(field, uniform).to(field)
-
-    def reconstruct(self, visible: Array, *, relaxed: bool = False) -> Tensor:
-        """The mean visible spins, between -1 and 1, given the mean hidden units of `visible`."""
-        hidden = 2 * self.hidden_probabilities(visible, relaxed=relaxed) - 1
-        return 2 * self.visible_probabilities(hidden, relaxed=True) - 1
-
-    def _field(self, field_of: Callable[[Tensor], Tensor], spins: Tensor) -> Tensor:
-        field = field_of(
-            spins.reshape(math.prod(spins.shape[:-1]), spins.shape[-1]).to(self.weight)
-        )
-        return field.reshape(*spins.shape[:-1], field.shape[1])
 
     def log_trace(self, hidden_field: Tensor) -> list[Tensor]:
         return [log_2cosh(hidden_field).T]

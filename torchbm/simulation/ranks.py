@@ -53,7 +53,7 @@ class Ranks:
         parts = self._gathered(torch.nn.functional.pad(own, (0, longest - len(own))))
         return [pickle.loads(part.numpy().tobytes()) for part in parts]
 
-    def agreed(self, value: bool) -> bool:
+    def agreed(self, value: Any) -> Any:
         """The first rank's value, on every rank."""
         return self.gather(value)[0]
 

@@ -28,7 +28,7 @@ from torchbm.learning.discovery.refinement import Refinement
 from torchbm.learning.discovery.search import Search, check_search
 from torchbm.learning.discovery.selection import FALSE_ALARMS, POOL
 from torchbm.learning.discovery.table_objectives import sample_of
-from torchbm.learning.tree import below_tree
+from torchbm.learning.tree import below_tree, tree_optimism
 from torchbm.results.discovery import Discovery
 from torchbm.sites.one_hot import States
 from torchbm.statistics.convergence import ConvergenceWarning
@@ -184,7 +184,9 @@ def _blind(detectable: dict[int, float]) -> list[str]:
 
 def _worse_than_tree(found: Discovery, log_z: Estimate, data: Observations, aim: str) -> list[str]:
     scored = data.thinned(4096)
-    worse = below_tree(data, scored, -found(scored.spins) - log_z.mean, log_z.error, True)
+    worse = below_tree(
+        data, scored, -found(scored.spins) - log_z.mean, log_z.error, -tree_optimism(data)
+    )
     advice = (
         "Use aim='prediction', which keeps weak terms too" if aim == "terms" else "Train an RBM"
     )

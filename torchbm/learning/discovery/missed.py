@@ -15,8 +15,8 @@ from torchbm.base.arguments import Array, Data
 from torchbm.base.verdict import Verdict
 from torchbm.data.observations import Observations
 from torchbm.data.table import observations
-from torchbm.inference.likelihood import flip_costs
 from torchbm.inference.partition import rough_log_partition
+from torchbm.inference.pseudo_likelihood import flip_costs
 from torchbm.learning.discovery.copies import copies_of_a_row, repeated_rows
 from torchbm.learning.discovery.diagnostics import correlated_rows, unsearched
 from torchbm.learning.discovery.objectives import Sample

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from torchbm.inference.effective import (
 )
 from torchbm.inference.enumeration import all_energies, all_free_energies, state_chunks
 from torchbm.inference.partition import annealed_log_partition, exact_log_partition
+from torchbm.inference.posterior import is_too_deep, summed_log_weights
 from torchbm.inference.quadrature import listed_couplings
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import RBM, IsingModule, Machine
@@ -31,12 +32,15 @@ from torchbm.statistics.convergence import ConvergenceWarning
 from torchbm.statistics.estimates import Estimate, estimate
 from torchbm.statistics.standard import DERIVED, MEASURED, estimators, exact_observables
 
-if TYPE_CHECKING:
-    pass
-
 MAX_EXACT_SPINS = 20
 _ALL_TRIPLES = 200  # spins, up to which every triple of a dense machine is worked out
 _ANNEALING_WORK = 8e9  # modelled nanoseconds, for each side
+_SUMMED_DEEP, _MOST_SUMMED_DEEP = (
+    2e8,
+    2e10,
+)  # numbers in a DBM's free energies: by default; if asked
+_SAMPLED_ROWS = 100_000  # about as many free energies as a sampled comparison takes
+_KEEP_EVERY, _KEPT = 4, 128  # states of each chain, where the free energy is estimated
 
 
 class Couplings(NamedTuple):
@@ -89,16 +93,23 @@ def side_by_side(
         if isinstance(machine, IsingModule)
         else without_zeros(in_double(machine))
     )
+    if method == "exact" and is_too_deep(learner, 2.0 ** min(n_spins, 64), _MOST_SUMMED_DEEP):
+        raise ValueError("this DBM has too many deep spins to enumerate; use method='auto'")
     learned, highest, omitted, notes = _encoded(learner, hamiltonian, max_order)
     couplings = {
         order: _side_by_side(hamiltonian, beta, learned, order)
         for order in range(1, min(highest, n_spins) + 1)
     }
-    if method == "exact" or (method == "auto" and n_spins <= MAX_EXACT_SPINS):
+    if method == "exact" or (method == "auto" and _is_enumerable(learner)):
         parts = _enumerated(learner, hamiltonian, beta)
     else:
         parts = _sampled(learner, hamiltonian, beta, sampling, notes)
     return {**parts, "couplings": couplings, "omitted_weight": omitted, "notes": tuple(notes)}
+
+
+def _is_enumerable(learner: Machine | Hamiltonian) -> bool:
+    n_spins = learner.encoding.n_spins
+    return n_spins <= MAX_EXACT_SPINS and not is_too_deep(learner, 2**n_spins, _SUMMED_DEEP)
 
 
 def _encoded(
@@ -110,7 +121,7 @@ def _encoded(
         above = [g.couplings @ g.couplings for p, g in learner.groups.items() if p > highest]
         return learner, highest, float(sum(above)) ** 0.5, []
     complete = highest
-    if not has_small_degree(learner):
+    if not has_small_degree(learner) or (learner.edges is None and not _is_enumerable(learner)):
         if not isinstance(learner, RBM):
             return hamiltonian, 0, math.nan, ["the couplings of so wide a DBM are out of reach"]
         if max_order is None and math.comb(learner.n_visible, highest) > math.comb(_ALL_TRIPLES, 3):
@@ -182,7 +193,8 @@ def _sampled(
     notes: list[str],
 ) -> dict[str, Any]:
     # A machine of small degree mixes far better as the Hamiltonian that it encodes.
-    if isinstance(learner, Machine) and has_small_degree(learner, 8):
+    deep = is_too_deep(learner, _SAMPLED_ROWS, _SUMMED_DEEP)
+    if isinstance(learner, Machine) and has_small_degree(learner, 8) and not deep:
         learner = effective_hamiltonian(learner)
     free_energy = learner.free_energy if isinstance(learner, Machine) else learner.energy
 
@@ -194,6 +206,8 @@ def _sampled(
     observables = {"residual": residual, "model_energy": hamiltonian.energy}
     options = {"steps": "auto", "distributed": False, "observables": observables, **sampling}
     seed = options.pop("seed", 0)
+    if deep:  # its free energy is estimated, for a few of the states
+        options |= {"observables": {"model_energy": hamiltonian.energy}, "keep_every": _KEEP_EVERY}
     with checks.caught(ConvergenceWarning) as problems:
         runs = (
             sample(hamiltonian, beta, seed=seed, **options),
@@ -201,7 +215,9 @@ def _sampled(
         )
     if problems:
         checks.warn(f"the comparison cannot be trusted: {problems[0]}", ConvergenceWarning)
-    residuals = [run.series["residual"].numpy() for run in runs]
+    residuals, doubts = zip(
+        *(_residuals(run, learner, hamiltonian, beta) for run in runs), strict=True
+    )
     divergences = bridged_divergences(*residuals)
     if divergences is None:
         gap = _log_z_gap(learner, hamiltonian, beta, runs[1].state.visible, seed)
@@ -221,15 +237,27 @@ def _sampled(
     theirs = estimators(series, n_spins, beta)
     return {
         "kl": divergences[0].mean,
-        "kl_error": divergences[0].error,
+        "kl_error": math.hypot(divergences[0].error, sum(doubts)),
         "reverse_kl": divergences[1].mean,
-        "reverse_kl_error": divergences[1].error,
+        "reverse_kl_error": math.hypot(divergences[1].error, sum(doubts)),
         "exact": False,
         "converged": not problems,
         "problems": problems,
-        "residual_spread": float(runs[0].series["residual"].std()),
+        "residual_spread": float(residuals[0].std(ddof=1)),
         "observables": {name: (runs[0][name], theirs[name]()) for name in MEASURED + DERIVED},
     }
+
+
+def _residuals(
+    run: Run, learner: Any, hamiltonian: Hamiltonian, beta: float
+) -> tuple[np.ndarray, float]:
+    """F - beta E [steps, chains] along a run, and how far an estimate of F may have moved it."""
+    if "residual" in run.series:
+        return run.series["residual"].numpy(), 0.0
+    assert run.configurations is not None
+    states = run.configurations[:: -(-len(run.configurations) // _KEPT)].cpu()
+    logs, bias = summed_log_weights(learner, Observations(states.flatten(0, 1), learner.encoding))
+    return (-logs.view(states.shape[:2]) - beta * hamiltonian.energy(states)).numpy(), bias
 
 
 def _sample_learner(learner: Machine | Hamiltonian, options: dict[str, Any]) -> Run:

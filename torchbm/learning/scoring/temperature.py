@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbm.inference.likelihood import flip_costs
+from torchbm.inference.pseudo_likelihood import flip_costs
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.sites.base import Sites
 from torchbm.statistics.estimates import Estimate
