@@ -25,7 +25,7 @@ docs: .venv/.docs
 	$(BIN)/zensical build --clean --strict
 
 bench: .venv/.bench
-	set -e; for name in $(or $(ARGS),sweeps engine scaling algorithms studies ground_states verdicts); do \
+	set -e; for name in $(or $(ARGS),sweeps engine scaling algorithms pair_clusters gpu_kernels studies ground_states verdicts); do \
 		$(BIN)/python benchmarks/$$name.py; done
 
 bench-learning:

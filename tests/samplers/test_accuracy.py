@@ -38,6 +38,7 @@ KINDS = {
     for name in [*SAMPLERS, "swendsen-wang+2*metropolis", "tempering", "tempering:swendsen-wang"]
 }
 KINDS["ghost"] = partial(samplers.SwendsenWang, fields="ghost")
+KINDS["weak bonds"] = partial(samplers.PairCluster, bond_scale=0.6)
 KINDS["star-square"] = partial(samplers.SwendsenWang, mapping="star-square")
 ONLY_FOR = {
     "star-square": ["bare triangles", "orders to five"],
@@ -107,6 +108,33 @@ def test_the_suite_catches_a_cluster_flip_that_misreads_fields(backend):
     assert truth.misfit(final_states(Wrong(h, BETA, **on(backend)), exact(h)), exact(h)) > BOUND
 
 
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_pair_clusters_alone_are_exact_unless_they_misread_the_other_terms(sign, backend):
+    class Alone(samplers.PairCluster):
+        def recipe(self, target):
+            (move, _), tables = super().recipe(target)
+            signs = torch.ones(len(tables(target.couplings)[0]), 1)
+            signs[-len(move.remainder) :] = sign
+            return Recipe([move], lambda couplings: [signs * tables(couplings)[0]])
+
+    h = tb.Hamiltonian(BOWTIE | {(2, 5): 0.7, (0, 1, 3, 4): -0.8, (4,): 0.9})
+    sampler = Alone(h, BETA, bond_scale=1.3, **on(backend))
+    start = sampler.init(CHAINS, 1, truth.draw(exact(h), CHAINS))
+    spins = sampler.step(start, 2 if backend == "triton" else 10).spins
+    assert (spins != start.spins).any(1).double().mean() > 0.3
+    assert (truth.misfit(spins, exact(h)) < BOUND) == (sign == 1)
+
+
+def test_pair_clusters_beat_critical_slowing_down_and_auto_finds_them():
+    h, beta = models.square(48) + models.plaquette(48, 0.2), 1 / 2.493
+    assert samplers.PairCluster(h, beta).bond_scale == pytest.approx(1.104, abs=0.02)
+    run = tb.sample(h, beta, chains=32)
+    found = run["abs_magnetization"]  # against a separate scalar program
+    assert "pair-cluster" in run.sampler and found.tau < 8
+    assert abs(found.mean - 0.6401) < BOUND * np.hypot(found.error, 0.0005)
+
+
 @pytest.mark.parametrize("backend", BACKENDS[:2])
 @pytest.mark.parametrize("kind", ["metropolis", "heat-bath", "gibbs", "swendsen-wang", "tempering"])
 @pytest.mark.parametrize(("terms", "beta"), [({}, 1.0), ({(0, 1, 2): 1.0, (2, 3): 1.0}, 0.0)])
@@ -167,7 +195,7 @@ def test_machines_are_sampled_with_their_present_weights(name, kind, backend):
 
 
 @pytest.mark.parametrize(
-    "kind", ["metropolis", "gibbs", "ghost", "conditional-cluster", "tempering"]
+    "kind", ["metropolis", "gibbs", "ghost", "conditional-cluster", "pair-cluster", "tempering"]
 )
 @pytest.mark.parametrize("as_machine", [False, True])
 def test_clamped_spins_condition_the_rest(kind, as_machine):

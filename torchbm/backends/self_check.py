@@ -16,14 +16,16 @@ from torchbm.engine.moves import (
     cluster_move,
     exchange_move,
     local_move,
+    remainder_move,
 )
 from torchbm.engine.swaps import Swap, SwapCounts
 from torchbm.engine.vectors import VectorEngine
 from torchbm.mapping.embedding import embed
 from torchbm.models.terms import Terms
 from torchbm.models.vector import VectorHamiltonian
+from torchbm.sites.base import Sites
 from torchbm.sites.one_hot import OneHot
-from torchbm.sites.spins import all_states
+from torchbm.sites.spins import Spins, all_states
 
 _CHAINS = 1020
 
@@ -33,10 +35,11 @@ def passes(kind: type[Engine], device: torch.device) -> bool:
     """Whether every kernel agrees with the torch backend, or else with an exact result."""
     return (
         torch.equal(_spin_moves(kind, device), _spin_moves(TorchEngine, device))
-        & torch.allclose(_vector_moves(kind, device), _vector_moves(TorchEngine, device))
-        & torch.equal(_dense_moves(kind, device), _dense_moves(TorchEngine, device))
-        & torch.equal(_site_moves(kind, device), _site_moves(TorchEngine, device))
-        & _kawasaki_holds(kind, device)
+        and torch.allclose(_vector_moves(kind, device), _vector_moves(TorchEngine, device))
+        and torch.equal(_dense_moves(kind, device), _dense_moves(TorchEngine, device))
+        and torch.equal(_uneven_moves(kind, device), _uneven_moves(TorchEngine, device))
+        and torch.equal(_site_moves(kind, device), _site_moves(TorchEngine, device))
+        and _kawasaki_holds(kind, device)
     )
 
 
@@ -70,28 +73,47 @@ def _spin_moves(kind: type[Engine], device: torch.device) -> torch.Tensor:
     return torch.cat([tensor.flatten().double().round() for tensor in (*found, layer)])
 
 
+def _after_a_sweep(
+    kind: type[Engine], device: torch.device, moves: list[Move], n_terms: int, sites: Sites
+) -> torch.Tensor:
+    engine, stream = kind(moves, sites.n_spins, device), Stream(1, torch.arange(14))
+    engine.load([torch.arange(n_terms, dtype=torch.float64).sin()[:, None] / 3] * len(moves))
+    spins = sites.random(stream, sites.n_spins, device)
+    return engine.run(spins, stream.advanced(1), 1, Monitor())[0].flatten()
+
+
 def _dense_moves(kind: type[Engine], device: torch.device) -> torch.Tensor:
-    """Both local moves on three of 160 spins that are coupled to all the others."""
+    """Both local moves on three of 160 spins that are coupled to all others, also in triples."""
     pairs = np.column_stack(np.triu_indices(160, 1))[:474]
-    terms, rows = Terms.from_groups(160, [pairs]), list(np.arange(3)[:, None])
-    engine = kind(
-        [local_move(terms, rows, metropolis) for metropolis in (False, True)], 160, device
-    )
-    engine.load([torch.arange(len(pairs), dtype=torch.float64).sin()[:, None] / 8] * 2)
-    stream = Stream(1, torch.arange(30))
-    return engine.run(random_spins(stream, 160, device), stream.advanced(1), 1, Monitor())[0]
+    terms = Terms.from_groups(160, [pairs, np.column_stack([pairs[:90], pairs[:90, 1] + 1])])
+    moves: list[Move] = [
+        local_move(terms, list(np.arange(3)[:, None]), rule) for rule in (False, True)
+    ]
+    return _after_a_sweep(kind, device, moves, len(terms), Spins(160))
+
+
+def _uneven_moves(kind: type[Engine], device: torch.device) -> torch.Tensor:
+    """Rows of very unequal length, and the pairs' clusters under three-spin terms."""
+    sites = np.arange(40)
+    pairs = np.concatenate([np.column_stack([sites[:-1], sites[1:]]), np.outer(sites[2:], [0, 1])])
+    terms = Terms.from_groups(40, [pairs, sites[:39].reshape(-1, 3)])
+    clusters = cluster_move(terms.part(0, len(pairs)), sites >= 0)
+    moves: list[Move] = [
+        local_move(terms, [sites[:1], sites[1::3], sites[2::3]]),
+        remainder_move(clusters, terms.part(len(pairs), len(terms)), 3),
+    ]
+    return _after_a_sweep(kind, device, moves, len(terms), Spins(40))
 
 
 def _site_moves(kind: type[Engine], device: torch.device) -> torch.Tensor:
-    """The heat bath on a chain of four sites with 2 to 5 states."""
-    one_hot = OneHot([2, 3, 4, 5])
-    pairs = np.argwhere(one_hot.site_of[:, None] + 1 == one_hot.site_of)
-    terms = Terms.from_groups(one_hot.n_spins, [pairs])
-    move = categorical_move(terms, one_hot, [np.array([0, 2]), np.array([1, 3])])
-    engine, stream = kind([move], one_hot.n_spins, device), Stream(1, torch.arange(30))
-    engine.load([torch.arange(len(pairs), dtype=torch.float64).sin()[:, None] / 2])
-    spins = one_hot.random(stream, one_hot.n_spins, device)
-    return engine.run(spins, stream.advanced(1), 1, Monitor())[0]
+    """The heat bath on a chain of four sites, with few states and with many."""
+    found = []
+    for one_hot in (OneHot([2, 3, 4, 5]), OneHot([5, 6, 7, 9])):
+        pairs = np.argwhere(one_hot.site_of[:, None] + 1 == one_hot.site_of)
+        terms = Terms.from_groups(one_hot.n_spins, [pairs])
+        move = categorical_move(terms, one_hot, [np.array([0, 2]), np.array([1, 3])])
+        found.append(_after_a_sweep(kind, device, [move], len(pairs), one_hot))
+    return torch.cat(found)
 
 
 def _vector_moves(kind: type[Engine], device: torch.device) -> torch.Tensor:

@@ -20,6 +20,7 @@ SAMPLERS = {
     "hidden-swendsen-wang": "hidden.HiddenSwendsenWang",
     "symmetry-cluster": "symmetry.SymmetryCluster",
     "conditional-cluster": "conditional.ConditionalCluster",
+    "pair-cluster": "pair.PairCluster",
     "wolff": "wolff.Wolff",
     "parity-cluster": "parity.ParityCluster",
     "exact": "exact.Exact",

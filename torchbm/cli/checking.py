@@ -40,7 +40,9 @@ def check_command(arguments: argparse.Namespace) -> Output:
         "square, swendsen-wang": (square, "swendsen-wang", {}),
         "square, fixed composition": (square, "metropolis", {"magnetization": size % 2 / size**2}),
         "kagome, hidden clusters": (models.kagome(size, 0.1), "hidden-swendsen-wang", {}),
+        "plaquettes, pair clusters": (square + models.plaquette(size, 0.1), "pair-cluster", {}),
         "fully connected": (dense, "metropolis", {}),
+        "dense, three-spin": (models.random_p_spin(4 * size, 3, 20 * size**2), "metropolis", {}),
     }
     times: dict[str, dict[str, float]] = {title: {} for title in cases}
     for (title, (h, kind, options)), (backend, place) in itertools.product(

@@ -21,6 +21,7 @@ from torchbm.sites.one_hot import OneHot
 # Past this sum of |couplings| in a row, rounding to float32 could shift a probability by 1e-5.
 SINGLE_PRECISION_STRENGTH = 32.0
 FREE_CAP, HIGHEST_CAP = 0.5, 0.97
+LONG_ROWS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +88,23 @@ class Cluster:
         return np.repeat(np.arange(len(self.sites)), np.diff(self.edge_start))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Remainder(Cluster):
+    """Build the clusters, and draw the largest in turn under the terms of a `remainder`.
+
+    Those terms have the last rows of the table. A cluster's size is judged by the nodes `probes`,
+    and it needs two of them. So the order depends on the bonds alone, which keeps the move exact.
+    """
+
+    remainder: Terms
+    probes: np.ndarray
+    n_drawn: int
+
+    @property
+    def n_flip_draws(self) -> int:
+        return self.n_drawn + 1
+
+
 @dataclass(frozen=True, eq=False)
 class Kawasaki:
     """Pair the `sites` within `groups[k]:groups[k + 1]` at random, and let each pair trade in turn.
@@ -126,6 +144,14 @@ def acceptance_cap(strength: Any) -> Any:
 
 def sums_of(move: Move) -> tuple[Sums, ...]:
     return tuple(value for value in vars(move).values() if isinstance(value, Sums))
+
+
+def is_dense(move: Move) -> bool:
+    """Whether colours have few sites and those many terms, so that only a sum can be shared out."""
+    if not isinstance(move, Local | Categorical):
+        return False
+    n_sites, term = int(move.blocks[-1]), move.fields.term
+    return 0 < n_sites <= 4 * (len(move.blocks) - 1) and (term >= 0).sum() >= LONG_ROWS * n_sites
 
 
 def needs_double(move: Move, table: Tensor) -> bool:
@@ -218,6 +244,15 @@ def exchange_move(
         fields=move.fields if weighted else build_sums(terms, len(move.sites), nothing, nothing),
         images=np.pad(node_of[images[:, move.sites[1:]]], anchor),
         negated=np.pad(negated[:, move.sites[1:]], anchor),
+    )
+
+
+def remainder_move(move: Cluster, remainder: Terms, n_drawn: int) -> Remainder:
+    """For a `move` without fields."""
+    count = len(move.sites) - 1
+    probes = 1 + np.random.default_rng(0).permutation(count)[: min(max(64, count // 8), 1024)]
+    return Remainder(
+        **vars(move), remainder=remainder, probes=probes.astype(np.int32), n_drawn=n_drawn
     )
 
 

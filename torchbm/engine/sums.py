@@ -83,6 +83,12 @@ def build_sums(
     return Sums(start.astype(np.int32), site, closing)
 
 
+def sums_in_rows(terms: Terms, each: int = 8) -> Sums:
+    """All `terms`, in rows of so many `each`."""
+    numbers = np.arange(len(terms))
+    return build_sums(terms, -(-len(terms) // each), numbers // each, numbers)
+
+
 def _factors(terms: Terms, term: np.ndarray, omit: np.ndarray | None) -> tuple[np.ndarray, ...]:
     """Each product's number of factors, and their `site` and `term` as in `Sums`."""
     counts = terms.orders[term]

@@ -9,8 +9,8 @@ from torchbm.data.observations import Observations
 from torchbm.nn import Machine
 
 STRENGTHS = (2.4, 1.2, 0.6, 0.3)  # that held-out rows choose from
-RAMP = 0.2  # of the updates; a penalty that is on from the start empties units that have no use yet
-_RELAXED = 0.6  # of the updates
+RAMP = 0.1  # of the updates; a penalty that is on from the start empties units that have no use yet
+_RELAXED = 0.35  # of the updates
 _MANY_WEIGHTS = 3000  # so many train better with the last strength than with none, on any data
 _DEEP = 0.15  # of the strength, for deep weights; all of it would empty that layer
 _ROUNDED = 0.01  # the corner of |w|, for L-BFGS

@@ -75,7 +75,7 @@ def choose(
     for strength, updates in stages:
         updater.batches.seed += 1
         for update in range(updates):
-            updater.update(update, updates, strength * min(1.0, update / (RAMP * updates)))
+            updater.update(update, updates, strength * min(1.0, update / (2 * RAMP * updates)))
         updater.gradient.check_stable()
         done += updates
         scores = [pseudo_likelihoods(rbm, own, draws=CHECK_DRAWS) for own in scored]

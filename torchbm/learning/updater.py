@@ -134,7 +134,9 @@ class Updater:
             if done in [int(at * penalised) for at in _SPLITS]:
                 optimizer.split(_PRUNED_BELOW, self.settings.seed)
             share = done / penalised
-            optimizer.param_groups[0]["sparsity"] = self.settings.sparsity * min(1, share / RAMP)
+            optimizer.param_groups[0]["sparsity"] = self.settings.sparsity * min(
+                1, share / (2 * RAMP)
+            )
             return (1 + math.cos(math.pi * share)) / 2
         if "kept" not in optimizer.state:
             optimizer.prune(_PRUNED_BELOW)

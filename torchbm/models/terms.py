@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchbm.base.arrays import starts
+from torchbm.base.arrays import ranges, starts
 
 # Every backend keeps one extra spin at this index, always +1.
 UP = -1
@@ -53,6 +53,11 @@ class Terms:
     def part(self, first: int, stop: int) -> Terms:
         start = self.start[first : stop + 1]
         return Terms(self.n_spins, start - start[0], self.sites[start[0] : start[-1]])
+
+    def chosen(self, numbers: np.ndarray) -> Terms:
+        """The terms with these `numbers`, in that order."""
+        orders = self.orders[numbers]
+        return Terms(self.n_spins, starts(orders), self.sites[ranges(self.start[numbers], orders)])
 
     def products(self, spins: np.ndarray) -> np.ndarray:
         """The value [terms] of each term, for `spins` [n_spins]."""

@@ -11,6 +11,7 @@ from torchbm.samplers.gibbs import Gibbs
 from torchbm.samplers.heat_bath import HeatBath
 from torchbm.samplers.hidden import HiddenSwendsenWang
 from torchbm.samplers.metropolis import Metropolis
+from torchbm.samplers.pair import PairCluster
 from torchbm.samplers.parity import ParityCluster
 from torchbm.samplers.reflection import Reflection
 from torchbm.samplers.swendsen_wang import SwendsenWang
@@ -26,6 +27,7 @@ __all__ = [
     "HeatBath",
     "HiddenSwendsenWang",
     "Metropolis",
+    "PairCluster",
     "ParallelTempering",
     "ParityCluster",
     "Reflection",

@@ -9,7 +9,7 @@ import numpy as np
 from torchbm.base import checks
 from torchbm.base.arrays import ranges
 from torchbm.base.catalogue import VIRTUAL_COUPLING
-from torchbm.engine.moves import cluster_move, exchange_move
+from torchbm.engine.moves import Cluster, cluster_move, exchange_move
 from torchbm.mapping.star_square import StarSquare
 from torchbm.samplers.core.extended import ExtendedSpace
 from torchbm.samplers.core.ising import IsingSampler
@@ -27,8 +27,10 @@ def _on(space: ExtendedSpace, ghost: bool) -> Recipe:
     return space.then(Recipe.direct([cluster_move(space.terms, space.free, ghost)]))
 
 
-def _potts_recipe(target: Target, one_hot: OneHot) -> Recipe:
+def potts_move(target: Target) -> Cluster:
     """The exchange move, for the reflections a -> k - a of the values."""
+    one_hot = target.one_hot
+    assert one_hot
     if target.layers or target.any_couplings or not _has_potts_couplings(target, one_hot):
         raise ValueError(
             "on q-state sites, clusters need a Hamiltonian of Potts couplings, whose tables on "
@@ -38,8 +40,7 @@ def _potts_recipe(target: Target, one_hot: OneHot) -> Recipe:
     shifts = np.arange(one_hot.widest if one_hot.widest > 2 else 1)[:, None]
     reflected = (np.where(states == 2, 1, shifts) - one_hot.value_of) % states
     images = one_hot.start[one_hot.site_of] + reflected
-    move = exchange_move(target.terms, target.free, images, images < 0, weighted=True)
-    return Recipe.direct([move])
+    return exchange_move(target.terms, target.free, images, images < 0, weighted=True)
 
 
 def _has_potts_couplings(target: Target, one_hot: OneHot) -> bool:
@@ -89,7 +90,7 @@ class SwendsenWang(IsingSampler):
 
     def recipe(self, target: Target) -> Recipe:
         if target.one_hot:
-            return _potts_recipe(target, target.one_hot)
+            return Recipe.direct([potts_move(target)])
         ghost = self.options["fields"] == "ghost"
         if "mapping" not in self.options or target.is_pairwise:
             return swendsen_wang_recipe(target, ghost, self.options["virtual_coupling"])

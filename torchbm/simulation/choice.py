@@ -11,6 +11,7 @@ from torchbm.base import checks
 from torchbm.base.catalogue import parts_of
 from torchbm.io.storage import fingerprint
 from torchbm.models.disorder import Disorder
+from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.models.vector import VectorHamiltonian
 from torchbm.results.run import Run
 from torchbm.samplers import Cycle, Gibbs, ParallelTempering, Sampler
@@ -92,6 +93,8 @@ def _for_disorder(model: Disorder, beta: Any, settings: dict[str, Any]) -> tuple
     if settings.get("magnetization") is None:
         sparse = terms.order > 2 and len(terms.couplings) <= terms.n_spins
         names.append(f"{'parity' if sparse else 'conditional'}-cluster+10*metropolis")
+        if terms.order > 2 and _pairs_dominate(terms):
+            names.append("pair-cluster+10*metropolis")
     candidates = [named_sampler(name, few, beta, **settings) for name in names]
     if fits_a_pilot(candidates[0], rungs=16):
         candidates.append(named_sampler("tempering:16*metropolis", few, beta, **settings))
@@ -169,20 +172,27 @@ def _cluster_moves(subject: Subject, settings: dict[str, Any]) -> Iterator[Any]:
             yield from attempt("hidden-swendsen-wang") or attempt("swendsen-wang")
         return
     if terms.one_hot:
-        yield from attempt("swendsen-wang")
+        yield from attempt("swendsen-wang") or attempt("pair-cluster")
         return
     on_pairs = terms.order == 3 and 2 in terms.groups
     if terms.order <= 2:
         yield from attempt("swendsen-wang")
     elif terms.order == 3 and (hidden := attempt("hidden-swendsen-wang")):
         yield from hidden
+        yield from attempt("pair-cluster")
     else:
+        yield from attempt("pair-cluster") if _pairs_dominate(terms) else ()
         yield from attempt("conditional-cluster")
-        yield from attempt("swendsen-wang") if on_pairs else ()
     if 1 in terms.groups or on_pairs:
         yield from attempt("symmetry-cluster")
     if terms.order > 2 and len(terms.couplings) <= _FEW_TERMS * terms.n_spins:
         yield from attempt("parity-cluster")
+
+
+def _pairs_dominate(terms: Hamiltonian) -> bool:
+    """Whether pairs hold a good part of the squared couplings that many-spin terms do."""
+    squares = {order: float(own.couplings @ own.couplings) for order, own in terms.groups.items()}
+    return 2 * squares.get(2, 0.0) > sum(value for order, value in squares.items() if order > 2)
 
 
 def _exact(model: Any, beta: float | None, settings: dict[str, Any]) -> tuple[float, Any]:

@@ -26,10 +26,11 @@ def sample_disorder(
 ) -> Run:
     """Average over the rows of `couplings` [samples, terms], which replace the model's own.
 
-    `sampler` is "metropolis", "heat-bath", "houdayer", "conditional-cluster", "parity-cluster", a
-    cycle of them, or tempering around one; "auto" chooses by pilot runs. The overlap is always
-    measured. Other options are those of `tb.sample`. Errors are over the samples. The run has
-    converged only if every sample has; `per_sample` and `slow_samples` have the details.
+    `sampler` is "metropolis", "heat-bath", "houdayer", "conditional-cluster", "pair-cluster",
+    "parity-cluster", a cycle of them, or tempering around one; "auto" chooses by pilot runs. The
+    overlap is always measured. Other options are those of `tb.sample`. Errors are over the samples.
+    The run has converged only if every sample has; `per_sample` and `slow_samples` have the
+    details.
     """
     model = Disorder(hamiltonian, couplings, replicas)
     if "chains" in options:

@@ -78,6 +78,8 @@ class Simulation:
         self.sampler, self.reason, self.ranks = sampler, reason, ranks
         self.chains, self.steps, self.warmup = checked_lengths(chains, steps, warmup)
         self.open_ended = steps == "auto"
+        if advice := sampler.slower_than_a_cpu(self.chains // ranks.size, self.warmup + self.steps):
+            checks.warn(advice)
         given = None if order_parameter is None else Order(order_parameter, sampler.n_spins)
         self._order = given or sampler.own_order
         measured = resolve(observables, sampler.model, self._order)

@@ -14,6 +14,7 @@ from torchbm.samplers.cycle import Cycle
 from torchbm.samplers.heat_bath import HeatBath
 from torchbm.samplers.houdayer import Houdayer
 from torchbm.samplers.metropolis import Metropolis
+from torchbm.samplers.pair import PairCluster
 from torchbm.samplers.parity import ParityCluster
 from torchbm.samplers.reflection import Reflection
 from torchbm.samplers.tempering.parallel import ParallelTempering
@@ -23,7 +24,8 @@ SAMPLERS: dict[str, Any] = {
 }
 # These map nothing, so they take any couplings as they come.
 _FOR_DISORDER: dict[str, Any] = {
-    kind.name: kind for kind in (Metropolis, HeatBath, Houdayer, ConditionalCluster, ParityCluster)
+    kind.name: kind
+    for kind in (Metropolis, HeatBath, Houdayer, ConditionalCluster, PairCluster, ParityCluster)
 }
 
 

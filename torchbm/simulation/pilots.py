@@ -66,6 +66,11 @@ def best_by_pilot(
         # At equal cost, the pilot that is longest in its own tau has come furthest.
         best = max(reversed(pilots), key=lambda pilot: pilot.series.shape[1] / pilot.tau)
         reason = "no candidate mixed within its pilot run; this one came closest"
+        if not out_of_time() and (settled := _best_once_settled(pilots, best, budget)):
+            best, reason = (
+                settled,
+                "no candidate mixed from far apart; this one is best once settled",
+            )
         return best.thinned(), reason, math.inf
     best = min(resolved, key=lambda pilot: pilot.price)
     others = ", ".join(
@@ -81,6 +86,20 @@ def best_by_pilot(
     return best.thinned(), reason, best.price * USUAL_SWEEPS * USUAL_CHAINS / _CHAINS
 
 
+def _best_once_settled(pilots: list[_Pilot], closest: _Pilot, budget: float) -> _Pilot | None:
+    """A candidate that is clearly cheaper than the `closest`, from the states that it has reached.
+
+    A random start can leave a wall between domains, which makes a tau look many times too long.
+    Tempering melts the wall, and so would win however dear its samples are.
+    """
+    others = [pilot for pilot in pilots if pilot is not closest and pilot.samples == 1]
+    for pilot in others:
+        pilot.restart(closest.state.visible)
+        pilot.spend(budget)
+    found = [p for p in others if p.resolved and 2 * p.price < closest.price and not p.is_frozen()]
+    return min(found, key=lambda pilot: pilot.price, default=None)
+
+
 class _Pilot:
     def __init__(self, sampler: Sampler, order_parameter: OrderLike) -> None:
         self.order = (
@@ -93,7 +112,10 @@ class _Pilot:
         self.chains = _CHAINS if self.samples == 1 else 2 * self.samples
         self.sampler, self.cost = sampler, sampler.duration(self.chains)
         self.symmetric = sampler.reverses_magnetization
-        self.state = sampler.init(self.chains)
+        self.restart("mixed")
+
+    def restart(self, start: Any) -> None:
+        self.state = self.sampler.init(self.chains, start=start)
         self.series = np.zeros((2, 0, self.chains))
         self.tau, self.resolved = math.inf, False
 

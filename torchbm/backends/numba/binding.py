@@ -17,8 +17,10 @@ from torchbm.backends.numba.layout import Layout
 from torchbm.backends.numba.levels import levels_of, probabilities
 from torchbm.backends.numba.linking import Binding, Packed
 from torchbm.backends.numba.lookup import bind_lookup
+from torchbm.backends.numba.measuring import runs_by_column
 from torchbm.backends.numba.multicanonical import bind_multicanonical
 from torchbm.backends.numba.parity import bind_parity
+from torchbm.backends.numba.remainder import Largest, draw_largest, largest_scratch
 from torchbm.backends.numba.screening import bind_screened
 from torchbm.backends.numba.summing import (
     BOND,
@@ -31,7 +33,7 @@ from torchbm.backends.numba.summing import (
 )
 from torchbm.backends.numba.wolff import wolff, wolff_of, wolff_scratch
 from torchbm.engine.host_moves import Houdayer, Lookup, Multicanonical, Parity
-from torchbm.engine.moves import Categorical, Cluster, Kawasaki, Local, WideKawasaki
+from torchbm.engine.moves import Categorical, Cluster, Kawasaki, Local, Remainder, WideKawasaki
 from torchbm.engine.sums import Sums
 
 
@@ -87,10 +89,23 @@ def bind_flips(move: Cluster, fields: ScaledRows, has_fields: bool, setting: Set
     if move.seeds:
         arguments = Packed(wolff_of(move, setting.n_sites, fields))
         return Binding(wolff, arguments, wolff_scratch(move, lanes))
+    arguments = Packed(_clusters_of(move, fields, has_fields, setting))
+    return Binding(cluster, arguments, cluster_scratch(n_nodes, lanes))
+
+
+def _clusters_of(move: Cluster, fields: ScaledRows, has_fields: bool, setting: Setting) -> Clusters:
     images, negated = map(np.ascontiguousarray, (move.images, -move.negated.astype(np.int8)))
     graph = (move.sites, move.edge_start, move.lower, images, negated)
-    arguments = Packed(Clusters(n_nodes, len(images), has_fields, setting.n_sites, *graph, fields))
-    return Binding(cluster, arguments, cluster_scratch(n_nodes, lanes))
+    return Clusters(len(move.sites), len(images), has_fields, setting.n_sites, *graph, fields)
+
+
+def _bind_remainder(move: Remainder, table: np.ndarray, setting: Setting) -> list[Binding]:
+    layout, (bonds, rest) = setting.layout, np.split(table, [len(table) - len(move.remainder)])
+    clusters = _clusters_of(move, scaled_rows(move.fields, bonds, False, layout)[0], False, setting)
+    runs = runs_by_column(move.remainder, rest, 0.0, layout)
+    arguments = Packed(Largest(clusters, move.n_drawn, len(move.probes), move.probes, runs))
+    scratch = largest_scratch(len(move.sites), layout.lanes)
+    return [_bind_bonds(move, bonds, setting), Binding(draw_largest, arguments, scratch)]
 
 
 def _bind_rows(
@@ -116,6 +131,7 @@ def _bind_rows(
 _BINDERS: dict[type, Callable[..., list[Binding]]] = {
     Local: _bind_local,
     Cluster: _bind_cluster,
+    Remainder: _bind_remainder,
     Parity: _bind_parity,
     Kawasaki: _bind_kawasaki,
     WideKawasaki: _bind_kawasaki,

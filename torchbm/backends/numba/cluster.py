@@ -56,12 +56,11 @@ def cluster(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
     totals, scratch = allocate(scratch, move.n_nodes, spread(0.0, like))
     flips, scratch = allocate(scratch, move.n_nodes, like)
     movable = allocate(scratch, move.n_nodes, like)[0]
-    lanes, flip_of, parent = lane_count(flips), scalars(flips), scalars(parents)
-    for part in range(lane_count(block.spins) // lanes):
+    for part in range(lane_count(block.spins) // lane_count(flips)):
         spins = part_of(block.spins, part)
         generator = seeded(block.seed, part_of(block.chains, part)[index], tick, 1)
-        image = _mark_movable(move, spins, movable, block.seed, tick) if move.n_images else 0
-        _label(move, spins, parents, movable, image)
+        image = mark_movable(move, spins, movable, block.seed, tick) if move.n_images else 0
+        find_clusters(move, spins, parents, movable, image)
         if move.has_fields:
             couplings = part_of(table_of(move.fields.couplings, index), part)
             for node in range(move.n_nodes):
@@ -73,16 +72,23 @@ def cluster(arguments: Pointer, blocks: Pointer, index: int, tick: int) -> None:
         else:
             _choose_flips(move.n_nodes, flips, generator)
         flips[0] = like
-        for node in range(move.n_nodes):
-            for lane in range(lanes):
-                flip_of[node * lanes + lane] = flip_of[parent[node * lanes + lane] * lanes + lane]
+        spread_from_roots(move.n_nodes, parents, flips)
         for node in range(1, move.n_nodes):
             flip = flips[node] & movable[node] if move.n_images else flips[node]
             spins[move.sites[node]] = spins[move.sites[node]] ^ flip
 
 
 @inlined
-def _mark_movable(move: Clusters, spins: Pointer, movable: Pointer, seed: int, tick: int) -> int:
+def spread_from_roots(n_nodes: int, parents: Pointer, values: Pointer) -> None:
+    """Give each node its root's value."""
+    lanes, value, parent = lane_count(values), scalars(values), scalars(parents)
+    for node in range(n_nodes):
+        for lane in range(lanes):
+            value[node * lanes + lane] = value[parent[node * lanes + lane] * lanes + lane]
+
+
+@inlined
+def mark_movable(move: Clusters, spins: Pointer, movable: Pointer, seed: int, tick: int) -> int:
     """Draw an involution, mark the nodes that differ from their image, and give its offset."""
     shared = first_lane(seeded(seed, one_lane(uint32(ALL_CHAINS)), tick, 0)[0] >> 1)
     image = int32(shared) % move.n_images * move.n_nodes
@@ -93,7 +99,9 @@ def _mark_movable(move: Clusters, spins: Pointer, movable: Pointer, seed: int, t
 
 
 @inlined
-def _label(move: Clusters, spins: Pointer, parents: Pointer, movable: Pointer, image: int) -> None:
+def find_clusters(
+    move: Clusters, spins: Pointer, parents: Pointer, movable: Pointer, image: int
+) -> None:
     parents[0] = spread(int32(0), spins[UP])
     for node in range(1, move.n_nodes):
         label = spread(int32(node), spins[UP])

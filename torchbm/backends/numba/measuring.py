@@ -31,7 +31,7 @@ from torchbm.backends.numba.simd import (
 )
 from torchbm.base.arrays import ranges
 from torchbm.engine.contract import EnergyFunction
-from torchbm.models.terms import UP
+from torchbm.models.terms import UP, Terms
 
 _LONGEST_RUN = 127  # an int8 lane counts this far
 
@@ -48,7 +48,13 @@ class Runs(NamedTuple):
 
 
 def runs_of(function: EnergyFunction, layout: Layout) -> Runs:
-    terms, table = function.terms, function.table.cpu().double().numpy()
+    table = function.table.cpu().double().numpy()
+    table = table.repeat(layout.n_rungs if table.shape[1] > 1 else 1, axis=1)
+    return runs_by_column(function.terms, table, function.constant, layout)
+
+
+def runs_by_column(terms: Terms, table: np.ndarray, constant: float, layout: Layout) -> Runs:
+    """For a `table` with a column for each rung."""
     chosen = np.lexsort((table[:, 0], terms.orders))
     orders, table = terms.orders[chosen], table[chosen]
     begins = np.arange(len(chosen)) % _LONGEST_RUN == 0
@@ -57,12 +63,10 @@ def runs_of(function: EnergyFunction, layout: Layout) -> Runs:
     sites = terms.sites[ranges(terms.start[chosen], orders)]
     return Runs(
         len(first),
-        np.array([float(function.constant)]),
+        np.array([float(constant)]),
         np.diff(first, append=len(chosen)),
         orders[first],
-        layout.table(
-            table[first].repeat(layout.n_rungs if table.shape[1] > 1 else 1, axis=1), float
-        ),
+        layout.table(table[first], float),
         (sites * pitch_of(layout.lanes)).astype(np.int32),
     )
 

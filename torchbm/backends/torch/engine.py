@@ -15,13 +15,14 @@ from torchbm.backends.torch.moves import (
     CategoricalKernel,
     ClusterKernel,
     LocalKernel,
+    RemainderKernel,
     device_indices,
     products,
     scaled,
 )
 from torchbm.base.stream import Stream, uniform
 from torchbm.engine.contract import EnergyFunction, Engine, Monitor, Trace
-from torchbm.engine.moves import Categorical, Cluster, Local, Move, sums_of
+from torchbm.engine.moves import Categorical, Cluster, Local, Move, Remainder, sums_of
 from torchbm.engine.swaps import Swap, SwapCounts, Swapper
 
 _MEASURED_PRODUCTS = 2**22  # at a time, which bounds the memory that measuring takes
@@ -87,6 +88,7 @@ class TorchEngine(Engine):
         Local: LocalKernel,
         Categorical: CategoricalKernel,
         Cluster: ClusterKernel,
+        Remainder: RemainderKernel,
     }
     measurer_type = Measurer
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchbm.base.arrays import ranges, starts
 from torchbm.base.stream import Stream, shared_choice
 from torchbm.engine.contract import Engine
-from torchbm.engine.moves import HIGHEST_CAP, Categorical, Cluster, Local, acceptance_cap
-from torchbm.engine.sums import Sums
+from torchbm.engine.moves import HIGHEST_CAP, Categorical, Cluster, Local, Remainder, acceptance_cap
+from torchbm.engine.sums import Sums, sums_in_rows
 
 
 def connected_labels(n_nodes: int, lower: Tensor, upper: Tensor, active: Tensor) -> Tensor:
@@ -193,6 +193,38 @@ class ClusterKernel:
             return flip_seeded(spins, self.sites, labels, totals, draws)
         flips = (draws < torch.sigmoid(-2 * totals)).gather(0, labels) & (labels > 0) & movable
         _flip(spins, self.sites, flips)
+
+
+class RemainderKernel(ClusterKernel):
+    move: Remainder
+
+    def __init__(self, move: Remainder, engine: Engine) -> None:
+        super().__init__(move, engine)
+        sums = sums_in_rows(move.remainder)
+        self.remainder = _Rows(sums, 0, sums.n_rows, engine)
+        self.probes = device_indices(move.probes, engine.device)
+
+    def __call__(self, spins: Tensor, stream: Stream, factor: float) -> None:
+        labels, movable, draws = self.label(spins, stream, factor)
+        table = self.table[len(self.table) - len(self.move.remainder) :].double()
+        old = self.remainder(spins, table).sum(0)
+        largest = largest_clusters(labels, self.probes, self.move.n_drawn)
+        for label, draw in zip(largest, draws[1:], strict=False):
+            _flip(spins, self.sites, members := (labels == label) & movable)
+            new = self.remainder(spins, table).sum(0)
+            taken = draw < torch.sigmoid(factor * (new - old))
+            _flip(spins, self.sites, members & ~taken)
+            old = torch.where(taken, new, old)
+
+
+def largest_clusters(labels: Tensor, probes: Tensor, most: int) -> Tensor:
+    """The labels [clusters, chains] that most `probes` have, or -1 where fewer than two do."""
+    hit = labels.index_select(0, probes).T.long().sort(1).values.contiguous()
+    places = torch.arange(len(probes), device=hit.device)
+    first, after = (torch.searchsorted(hit, hit, right=right) for right in (False, True))
+    counts = (after - first) * (first == places)
+    chosen = (counts * len(probes) - places).topk(min(most, len(probes) // 2), dim=1).indices
+    return hit.gather(1, chosen).masked_fill(counts.gather(1, chosen) < 2, -1).T
 
 
 def flip_seeded(

@@ -12,18 +12,13 @@ from torchbm.backends.triton.tiles import (
     below_sigmoid,
     kernel,
     of_chain,
+    of_thread,
     row_sum,
     tile,
     uniform,
     word_at,
+    words_at,
 )
-
-
-@triton.jit
-def _whole_tile(stop: Number, n_chains: Number, ROWS: tl.constexpr, LANES: tl.constexpr) -> tuple:
-    row, chain, inside = tile(0, stop, n_chains, ROWS, LANES)
-    row, chain = tl.broadcast(row, chain)
-    return row, chain, inside
 
 
 @kernel
@@ -41,7 +36,7 @@ def reset_clusters(
     ROWS: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    node, chain, inside = _whole_tile(stop, n_chains, ROWS, LANES)
+    node, chain, inside = tile(0, stop, n_chains, ROWS, LANES)
     own, free = node * n_chains + chain, node > 0
     if EXCHANGE:
         mine = tl.load(spins + tl.load(sites + node, inside, 0) * n_chains + chain, inside, 1)
@@ -90,6 +85,9 @@ def bond_and_join(
     site: Array,
     term: Array,
     table: Array,
+    n_chains: Number,
+    n_columns: Number,
+    n_rungs: Number,
     parents: Array,
     movable: Array,
     lower: Array,
@@ -97,29 +95,33 @@ def bond_and_join(
     numbers: Array,
     stop: Number,
     offset: Number,
-    n_chains: Number,
-    n_columns: Number,
-    n_rungs: Number,
     factor: Number,
     seed: Number,
     tick: Number,
     EXCHANGE: tl.constexpr,
+    SHAPE: tl.constexpr,
+    COLUMNS: tl.constexpr,
     ROWS: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    edge, chain, inside = tile(0, stop, n_chains, ROWS, LANES)
-    strength, _ = row_sum(
-        edge, chain, stop, spins, start, site, term, table, n_chains, n_columns, n_rungs
+    """A thread has four edges, for the four words of a draw. Edge 0 has the word `offset`."""
+    quad, chain, _ = tile(offset >> 2, stop, n_chains, ROWS, LANES)
+    reading = of_thread(
+        spins, (start, site, term, table), chain, (n_chains, n_columns, n_rungs), COLUMNS
     )
-    strength = factor * strength
-    draw = uniform(word_at(offset + edge, of_chain(numbers, chain, n_chains), seed, tick), strength)
-    edge, chain = tl.broadcast(edge, chain)
-    bonded = inside & (strength > 0) & (draw > tl.exp(-2 * tl.abs(strength)))
-    first, second = tl.load(lower + edge, inside, 0), tl.load(upper + edge, inside, 0)
-    if EXCHANGE:
-        bonded &= tl.load(movable + first * n_chains + chain, inside, 0) != 0
-        bonded &= tl.load(movable + second * n_chains + chain, inside, 0) != 0
-    _join(parents + chain, first, second, bonded, n_chains)
+    words = words_at(quad, of_chain(numbers, chain, n_chains), seed, tick)
+    for k in tl.static_range(4):
+        edge = 4 * quad + k - offset
+        live = (edge >= 0) & (edge < stop) & (chain < n_chains)
+        strength = factor * row_sum(edge, live, reading, SHAPE)[0]
+        bonded = (
+            live & (strength > 0) & (uniform(words[k], strength) > tl.exp(-2 * tl.abs(strength)))
+        )
+        first, second = tl.load(lower + edge, live, 0), tl.load(upper + edge, live, 0)
+        if EXCHANGE:
+            bonded &= tl.load(movable + first * n_chains + chain, live, 0) != 0
+            bonded &= tl.load(movable + second * n_chains + chain, live, 0) != 0
+        _join(parents + chain, first, second, bonded, n_chains)
 
 
 @kernel
@@ -132,7 +134,7 @@ def tie_to_images(
     ROWS: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    node, chain, inside = _whole_tile(stop, n_chains, ROWS, LANES)
+    node, chain, inside = tile(0, stop, n_chains, ROWS, LANES)
     tied = tl.load(movable + node * n_chains + chain, inside, 0) != 0
     _join(parents + chain, node, tl.load(image + node, inside, 0), tied, n_chains)
 
@@ -144,24 +146,25 @@ def label_and_sum(
     site: Array,
     term: Array,
     table: Array,
+    n_chains: Number,
+    n_columns: Number,
+    n_rungs: Number,
     parents: Array,
     labels: Array,
     totals: Array,
     stop: Number,
-    n_chains: Number,
-    n_columns: Number,
-    n_rungs: Number,
     factor: Number,
+    SHAPE: tl.constexpr,
+    COLUMNS: tl.constexpr,
     ROWS: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
     """Write each node's root, and add its field to the root's total. No join runs meanwhile."""
     node, chain, inside = tile(0, stop, n_chains, ROWS, LANES)
-    field, _ = row_sum(
-        node, chain, stop, spins, start, site, term, table, n_chains, n_columns, n_rungs
+    reading = of_thread(
+        spins, (start, site, term, table), chain, (n_chains, n_columns, n_rungs), COLUMNS
     )
-    field = factor * field
-    node, chain = tl.broadcast(node, chain)
+    field = factor * row_sum(node, inside, reading, SHAPE)[0]
     root = _root(parents + chain, node, inside, n_chains)
     tl.store(labels + node * n_chains + chain, root.to(tl.int32), inside)
     # Safe in any order: totals are read only by the next launch, and the order of a float64 sum
@@ -187,10 +190,50 @@ def flip_clusters(
     LANES: tl.constexpr,
 ) -> None:
     """Flip each node with its root, whose random word every node draws again for itself."""
-    node, chain, inside = _whole_tile(stop, n_chains, ROWS, LANES)
+    node, chain, inside = tile(0, stop, n_chains, ROWS, LANES)
     root = tl.load(labels + node * n_chains + chain, inside, 0).to(tl.int64)
     total = tl.load(totals + root * n_chains + chain, inside, 0).to(tl.float32)
     flips = below_sigmoid(word_at(root, of_chain(numbers, chain, n_chains), seed, tick), -2 * total)
     flips &= (root > 0) & (tl.load(movable + node * n_chains + chain, inside, 0) != 0)
     own = spins + tl.load(sites + node, inside, 0) * n_chains + chain
     tl.store(own, -tl.load(own, flips, 1), flips)
+
+
+@kernel
+def flip_largest(
+    spins: Array,
+    labels: Array,
+    movable: Array,
+    sites: Array,
+    largest: Array,
+    sums: Array,
+    unit: Array,
+    kept: Array,
+    numbers: Array,
+    stop: Number,
+    n_chains: Number,
+    rank: Number,
+    factor: Number,
+    seed: Number,
+    tick: Number,
+    ROWS: tl.constexpr,
+    LANES: tl.constexpr,
+) -> None:
+    """Accept or undo the flip of the cluster `largest[rank]`, and flip the next.
+
+    `sums[rank]` has the remainder in `unit`s since that flip, and `kept[rank]` had it before. Every
+    program makes the same decision for a chain, and those with node 0 write it for the next launch.
+    """
+    node, chain, inside = tile(0, stop, n_chains, ROWS, LANES)
+    live, own = chain < n_chains, rank * n_chains + chain
+    new, old = tl.load(sums + 2 * rank * n_chains + chain, live, 0), tl.load(kept + own, live, 0)
+    gain = ((new - old).to(tl.float64) * tl.load(unit)).to(tl.float32) * factor
+    word = word_at(rank + 0 * chain, of_chain(numbers, chain, n_chains), seed, tick)
+    taken = below_sigmoid(word, gain) | (rank == 0)
+    tl.store(kept + own + n_chains, tl.where(taken, new, old), inside & (node == 0))
+    label = tl.load(labels + node * n_chains + chain, inside, 0)
+    flips = (label == tl.load(largest + own, live, -1)) & (taken == 0)
+    flips |= label == tl.load(largest + own + n_chains, live, -1)
+    flips &= tl.load(movable + node * n_chains + chain, inside, 0) != 0
+    at = spins + tl.load(sites + node, inside, 0) * n_chains + chain
+    tl.store(at, -tl.load(at, flips, 1), flips)

@@ -1,53 +1,66 @@
-"""Measuring in two launches, and the choice of swaps in one. All sums have a fixed order."""
+"""Measuring in two launches, and the choice of swaps in one. Sums do not depend on the order."""
 
 import triton
 import triton.language as tl
 
-from torchbm.backends.triton.tiles import Array, Number, kernel, of_chain, row_sum, tile, word_at
+from torchbm.backends.triton.tiles import (
+    Array,
+    Number,
+    kernel,
+    of_chain,
+    of_thread,
+    row_sum,
+    tile,
+    word_at,
+)
 
 
 @kernel
-def partial_sums(
+def add_sums(
     spins: Array,
     start: Array,
     site: Array,
     term: Array,
     table: Array,
-    partial: Array,
-    stop: Number,
-    n_spins: Number,
     n_chains: Number,
     n_columns: Number,
     n_rungs: Number,
+    sums: Array,
+    unit: Array,
+    stop: Number,
+    n_spins: Number,
+    SHAPE: tl.constexpr,
+    COLUMNS: tl.constexpr,
     ROWS: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    """Each program adds up its share of the terms and spins, into `partial` [parts, 2, chains]."""
+    """Add the terms, in whole `unit`s, and the spins to `sums` [2, chains]."""
     row, chain, _ = tile(0, stop, n_chains, ROWS, LANES)
+    reading = of_thread(
+        spins, (start, site, term, table), chain, (n_chains, n_columns, n_rungs), COLUMNS
+    )
     across = tl.cdiv(n_chains, LANES)
-    part = tl.program_id(0) // across
-    step = tl.num_programs(0) // across * ROWS
-    terms = (0 * row + 0 * chain).to(tl.float64)
-    total, done = terms, part * ROWS
+    done, step = tl.program_id(0) // across * ROWS, tl.num_programs(0) // across * ROWS
+    terms, total = tl.zeros(row.shape, tl.float64), tl.zeros(row.shape, tl.int32)
     while done < tl.maximum(stop, n_spins):
-        terms += row_sum(
-            row, chain, stop, spins, start, site, term, table, n_chains, n_columns, n_rungs
-        )[0]
-        inside = (row < n_spins) & (chain < n_chains)
-        total += tl.load(spins + row * n_chains + chain, inside, 0).to(tl.float64)
+        terms += tl.where(row < stop, row_sum(row, row < stop, reading, SHAPE)[0], 0)
+        total += tl.load(reading[0] + row * n_chains, row < n_spins, 0).to(tl.int32)
         row += step
         done += step
-    own = partial + 2 * part * n_chains + chain
-    tl.store(own, tl.sum(terms, 0)[None, :], chain < n_chains)
-    tl.store(own + n_chains, tl.sum(total, 0)[None, :], chain < n_chains)
+    # Safe in any order: these are whole numbers, and only the next launch reads them.
+    whole = tl.floor(terms / tl.load(unit) + 0.5).to(tl.int64)
+    tl.atomic_add(sums + chain, whole, chain < n_chains, sem="relaxed")
+    tl.atomic_add(sums + n_chains + chain, total.to(tl.int64), chain < n_chains, sem="relaxed")
 
 
 @kernel
 def finish_sums(
     spins: Array,
-    partial: Array,
-    constant: Array,
     sums: Array,
+    next_sums: Array,
+    unit: Array,
+    constant: Array,
+    found: Array,
     energy: Array,
     total_spin: Array,
     lowest_before: Array,
@@ -57,28 +70,26 @@ def finish_sums(
     n_chains: Number,
     stride: Number,
     LOWEST: tl.constexpr,
-    PARTS: tl.constexpr,
     ROWS: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    """Add the partial sums up, and keep the lowest states. The first row's program stores them."""
-    row, chain, _ = tile(0, n_spins, n_chains, ROWS, LANES)
-    across = tl.cdiv(n_chains, LANES)
-    part = tl.program_id(0) // across
-    step = tl.num_programs(0) // across * ROWS
-    parts = partial + 2 * tl.arange(0, PARTS)[:, None] * n_chains + chain
-    found = tl.load(constant) - tl.sum(tl.load(parts, chain < n_chains, 0), 0)[None, :]
-    total = tl.sum(tl.load(parts + n_chains, chain < n_chains, 0), 0)[None, :]
-    writes = (chain < n_chains) & (part + 0 * chain == 0)
-    tl.store(sums + chain, found, writes)
-    tl.store(energy + chain // stride, found, writes & (chain % stride == 0))
+    """Keep the lowest states. The first row's threads store the results, and clear `next_sums`."""
+    row, chain, inside = tile(0, n_spins, n_chains, ROWS, LANES)
+    value = tl.load(constant) - of_chain(sums, chain, n_chains).to(tl.float64) * tl.load(unit)
+    total = of_chain(sums + n_chains, chain, n_chains).to(tl.float64)
+    writes = inside & (row == 0)
+    tl.store(found + chain, value, writes)
+    tl.store(energy + chain // stride, value, writes & (chain % stride == 0))
     tl.store(total_spin + chain // stride, total, writes & (chain % stride == 0))
+    tl.store(next_sums + chain, 0, writes)
+    tl.store(next_sums + n_chains + chain, 0, writes)
     if LOWEST:
         before = of_chain(lowest_before, chain, n_chains)
-        tl.store(lowest_after + chain, tl.minimum(before, found), writes)
-        done = part * ROWS
+        tl.store(lowest_after + chain, tl.minimum(before, value), writes)
+        across = tl.cdiv(n_chains, LANES)
+        done, step = tl.program_id(0) // across * ROWS, tl.num_programs(0) // across * ROWS
         while done < n_spins:
-            lower = (row < n_spins) & (chain < n_chains) & (found < before)
+            lower = (row < n_spins) & (chain < n_chains) & (value < before)
             own = row * n_chains + chain
             tl.store(lowest_spins + own, tl.load(spins + own, lower, 1), lower)
             row += step
@@ -126,8 +137,8 @@ def choose_swaps(
     LANES: tl.constexpr,
 ) -> None:
     """`Swapper.sources`. Each replica writes only its own entries, and reads none that change."""
-    _, chain, _ = tile(0, 1, n_chains, ROWS, LANES)
-    live, ladder, rung = chain < n_chains, chain // n_rungs, chain % n_rungs
+    _, chain, live = tile(0, 1, n_chains, ROWS, LANES)
+    ladder, rung = chain // n_rungs, chain % n_rungs
     up = _rises(chain, live, energy, gaps, numbers, n_rungs, parity, seed, tick)
     down = _rises(chain - 1, live & (rung > 0), energy, gaps, numbers, n_rungs, parity, seed, tick)
     source = chain + up.to(tl.int64) - down.to(tl.int64)

@@ -22,6 +22,7 @@ STARTS = ("mixed", "ordered", "random")
 _NANOSECONDS_PER_CALL = 2e8  # compiled code cannot be interrupted, so no call runs for long
 # Guesses from data sheets, which set budgets and nothing else. No GPU was timed.
 _LAUNCH_NANOSECONDS, _CORES_IN_A_GPU, _UNFUSED = 2e4, 20, 20
+_NOTICED = 1e9  # nanoseconds
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,7 +128,21 @@ class Sampler(ABC):
         if self.device.type == "cpu":
             return work
         unfused = _UNFUSED if self.backend == "torch" else 1
-        return unfused * (self.launches * _LAUNCH_NANOSECONDS + work / _CORES_IN_A_GPU)
+        fixed = self.launches * _LAUNCH_NANOSECONDS + self._waiting(chains)
+        return unfused * (fixed + work / _CORES_IN_A_GPU)
+
+    def _waiting(self, chains: int) -> float:
+        return 0.0
+
+    def slower_than_a_cpu(self, chains: int, sweeps: int) -> str:
+        """Advice, if so long a run would lose much by this device. Otherwise nothing."""
+        ours, theirs = self.duration(chains), chains * (self.cost + self.measuring_cost)
+        if ours < 2 * theirs or sweeps * (ours - theirs) < _NOTICED:
+            return ""
+        return (
+            f"{self.name} has too little to do at once on this model to fill {self.device}, so one "
+            "CPU core is likely to be faster; use device='cpu', or many more chains"
+        )
 
     @abstractmethod
     def measure(

@@ -23,7 +23,13 @@ from torchbm.samplers.core.base import Measured, Sampler, State, ordered_sign
 from torchbm.samplers.core.constraints import Constraints
 from torchbm.samplers.core.kinds import subject_of
 from torchbm.samplers.core.order import Order
-from torchbm.samplers.core.recipe import Recipe, Target, measuring_cost, modelled_cost
+from torchbm.samplers.core.recipe import (
+    Recipe,
+    Target,
+    measuring_cost,
+    modelled_cost,
+    waiting_on_a_gpu,
+)
 from torchbm.samplers.core.released import ReleasedMembers
 from torchbm.samplers.core.subject import IsingModel, Setup, terms_of
 from torchbm.sites.owner import require_plain_spins
@@ -154,6 +160,9 @@ class IsingSampler(Sampler, ReleasedMembers):
     @property
     def launches(self) -> int:
         return 2 + 3 * len(self.engine.moves)
+
+    def _waiting(self, chains: int) -> float:
+        return waiting_on_a_gpu(self.engine.moves, chains * len(self.rungs))
 
     @property
     def measuring_cost(self) -> float:

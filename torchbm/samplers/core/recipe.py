@@ -20,13 +20,17 @@ from torchbm.engine.moves import (
     Kawasaki,
     Local,
     Move,
+    Remainder,
     categorical_move,
+    is_dense,
     local_move,
     sums_of,
 )
 from torchbm.models.tables import on_sites
 from torchbm.models.terms import Terms
 from torchbm.sites.one_hot import OneHot
+
+_LAUNCH, _STEP = 2e4, 1e3  # nanoseconds on a GPU: for a kernel, and for loads that wait in turn
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +107,27 @@ def modelled_cost(moves: Sequence[Any]) -> float:
         elif isinstance(move, Cluster):
             per_node = 2.0 + 3.0 * bool(len(move.fields.site)) + 3.0 * bool(len(move.images))
             cost += 1.5 * len(move.lower) + per_node * len(move.sites)
+        if isinstance(move, Remainder):
+            cost += move.n_drawn * (0.012 * len(move.remainder.sites) + 0.05 * len(move.sites))
     return cost
+
+
+def waiting_on_a_gpu(moves: Sequence[Any], chains: int) -> float:
+    """Nanoseconds of a sweep's steps that follow each other, however many cores there are.
+
+    These are guesses from a GPU's usual latencies: none has been timed.
+    """
+    total = 0.0
+    for move in moves:
+        if isinstance(move, Parity | Houdayer | Lookup | Multicanonical):  # on the host
+            total += chains * modelled_cost([move])
+        elif isinstance(move, Remainder):
+            total += 2 * move.n_drawn * _LAUNCH
+        elif isinstance(move, Local | Categorical) and is_dense(move):
+            total += _STEP * (2 * move.blocks[-1] + len(move.fields.site) / 512)
+        elif isinstance(move, Local | Categorical):
+            total += _LAUNCH * max(0, len(move.blocks) - 4)
+    return float(total)
 
 
 def measuring_cost(energy_function: EnergyFunction | Matrices) -> float:

@@ -1,0 +1,118 @@
+"""Clusters from the pair terms alone, each drawn under all the terms that remain."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbm.backends.choice import engine_type
+from torchbm.base import checks
+from torchbm.base.stream import Stream
+from torchbm.engine.contract import EnergyFunction, Monitor
+from torchbm.engine.moves import cluster_move, remainder_move
+from torchbm.samplers.core.ising import IsingSampler
+from torchbm.samplers.core.recipe import Recipe, Target, local_recipe
+from torchbm.samplers.swendsen_wang import potts_move
+from torchbm.sites.spins import Spins
+
+_CHAINS, _ROUNDS = 16, (40, 100)  # of the runs that fit the bonds, and their sweeps
+_MOST_TUNING = 2**23  # spins times chains, in such a sweep
+
+
+class PairCluster(IsingSampler):
+    """Swendsen-Wang's clusters from the pair terms, for a model that those dominate.
+
+    The largest `clusters` are drawn in turn, by the heat bath under all other terms. Where such a
+    term lies within a cluster it mostly cancels, so large clusters still flip. A local sweep then
+    does the work of the small ones. The update is exact for bonds of any strength, since what they
+    lack of the pair couplings goes to the other terms.
+
+    Args:
+        model: A Hamiltonian, `IsingModule` or `Disorder` with pair terms. On q-state sites those
+            must be Potts couplings.
+        beta: Inverse temperature.
+        **options: Those of every sampler, and two more. `clusters` is 16 by default. `bond_scale`
+            multiplies the pair couplings in the bonds. By default a short run fits it, so that the
+            pairs stand in for as much of the even many-spin terms as they can.
+
+    Examples:
+        >>> h = tb.models.square(8) + tb.models.plaquette(8, 0.2)
+        >>> tb.sample(h, 0.4, "pair-cluster").converged
+        True
+    """
+
+    name = "pair-cluster"
+    takes_one_hot = True
+    bond_scale: float | None = None  # once it is built
+
+    def _checked_options(
+        self, clusters: int = 16, bond_scale: float | None = None
+    ) -> dict[str, Any]:
+        if bond_scale is not None and checks.finite_number(bond_scale, "bond_scale") <= 0:
+            raise ValueError(f"bond_scale must be above zero, not {bond_scale}")
+        # A fitted scale is no option: any other would do as well for resuming a run.
+        self.bond_scale = bond_scale
+        return {
+            "clusters": checks.whole_number(clusters, "clusters", 1, 100),
+            "bond_scale": bond_scale,
+        }
+
+    def recipe(self, target: Target) -> Recipe:
+        terms = target.terms
+        n_free = np.bincount(terms.term_of, target.free[terms.sites], len(terms))
+        if self.bond_scale is None:
+            self.bond_scale = self._fitted_scale(target, n_free)
+        return self._recipe_at(target, n_free, self.bond_scale)
+
+    def _recipe_at(self, target: Target, n_free: np.ndarray, scale: float) -> Recipe:
+        pairs = np.flatnonzero(n_free == 2)
+        others = np.flatnonzero((n_free > 0) & ((n_free != 2) | (scale != 1)))
+        bonded = replace(
+            target, terms=target.terms.chosen(pairs), couplings=target.couplings[pairs]
+        )
+        move = potts_move(bonded) if target.one_hot else cluster_move(bonded.terms, target.free)
+        move = remainder_move(move, target.terms.chosen(others), self.options["clusters"])
+        rows = torch.from_numpy(np.concatenate([pairs, others]))
+        factors = np.concatenate([np.full(len(pairs), scale), 1 - scale * (n_free[others] == 2)])
+
+        def tables(couplings: Tensor) -> list[Tensor]:
+            return [couplings[rows] * couplings.new_tensor(factors)[:, None]]
+
+        local = local_recipe(target, metropolis=not target.one_hot)
+        return Recipe.joined([Recipe([move], tables), local])
+
+    def _fitted_scale(self, target: Target, n_free: np.ndarray) -> float:
+        """By least squares, of the even terms' energy on the pairs', along short runs.
+
+        Odd terms change sign with a cluster, so no pair can stand in for them.
+        """
+        even = (n_free > 2) & ((n_free % 2 == 0) | bool(target.one_hot))
+        if not even.any() or not (n_free == 2).any():
+            return 1.0
+        terms, cpu = target.terms, torch.device("cpu")
+        target = replace(target, couplings=target.couplings[:, :1].double())
+        whole, *parts = (
+            EnergyFunction(terms.chosen(own), target.couplings[own, 0])
+            for own in map(np.flatnonzero, (n_free > 0, n_free == 2, even))
+        )
+        chains = max(2, min(_CHAINS, _MOST_TUNING // terms.n_spins))
+        stream, scale = Stream(0, torch.arange(chains)), 1.0
+        spins = (target.one_hot or Spins()).random(stream, terms.n_spins, cpu)
+        # From one ordered state, which clusters leave quickly but would reach only slowly.
+        sites = target.one_hot or Spins(terms.n_spins)
+        spins[:, : sites.n_spins] = sites.ordered(torch.ones(chains, 1, dtype=torch.int8))
+        for sweeps in _ROUNDS:
+            recipe = self._recipe_at(target, n_free, scale)
+            engine = engine_type("numba", cpu)(recipe.moves, terms.n_spins, cpu)
+            engine.load(recipe.coupling_tables(target.couplings), fixed=True)
+            stream = stream.advanced(_ROUNDS[-1] * len(recipe.moves))
+            spins, trace = engine.run(spins, stream, sweeps, Monitor(whole, linear=tuple(parts)))
+            energies = trace.linear[sweeps // 4 :].flatten(0, 1)
+            pairs, rest = (energies - energies.mean(0)).T
+            if pairs @ pairs > 1e-12:
+                scale = min(max(1 + float(pairs @ rest / (pairs @ pairs)), 0.1), 3.0)
+        return scale
