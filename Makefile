@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # So Python must be free to cache the ones that are.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-alloys lint docs bench bench-learning
+.PHONY: run test test-lowest test-alloys lint docs bench bench-learning
 
 run: .venv/.run
 	$(BIN)/torchbm $(ARGS)
@@ -17,6 +17,10 @@ lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# These shadow the packages of .venv, which spares a second PyTorch.
+test-lowest: .venv/.test .venv/.lowest
+	PYTHONPATH=.venv/lowest $(BIN)/python -m pytest -n 2 tests/lowest_versions.py $(ARGS)
 
 test-alloys: .venv/.test .venv/.alloys
 	$(BIN)/python -m pytest tests/integrations/alloy_packages.py $(ARGS)
@@ -42,4 +46,9 @@ $(BIN)/python:
 
 .venv/.test .venv/.docs .venv/.alloys .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable ".[$*]"
+	touch $@
+
+.venv/.lowest: constraints-lowest.txt | $(BIN)/python
+	rm -rf .venv/lowest
+	$(BIN)/python -m pip install --quiet --no-compile --no-deps --target .venv/lowest -r $<
 	touch $@

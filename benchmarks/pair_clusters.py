@@ -67,8 +67,8 @@ def others() -> Iterator[tuple[str, Any, float]]:
     bonds = tb.models.square(64).groups[2].sites
     rough = tb.Hamiltonian.from_arrays([(bonds, random.uniform(0.5, 1.5, len(bonds)))])
     yield "square, random bonds, plaquettes", rough + tb.models.plaquette(64, 0.1), 2.34
-    yield "cubic, plaquettes of 0.05", cubic + tb.models.plaquette(20, 0.05, dimensions=3), 4.61
-    yield "cubic, plaquettes of -0.1", cubic + tb.models.plaquette(20, -0.1, dimensions=3), 4.31
+    yield "cubic, plaquettes of 0.05", cubic + tb.models.plaquette(20, 0.05, dimensions=3), 4.72
+    yield "cubic, plaquettes of -0.1", cubic + tb.models.plaquette(20, -0.1, dimensions=3), 4.13
 
 
 def by_default(model: Any, beta: float) -> tuple[Any, float]:

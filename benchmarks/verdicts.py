@@ -4,7 +4,8 @@ The models are random, with terms of up to five spins, from hot to very cold. In
 small ones are checked by enumeration. Larger ones are made of up to 60 small parts that share no
 spin, or of independent terms, so that their energy is known too. The part "scales" adds huge terms
 to small models, and checks every observable of every call, and "sites" does so for tables on
-q-state sites. FIRST is the first model's seed.
+q-state sites. "stopping" runs steps="auto" with few chains at critical points. FIRST is the first
+model's seed.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from common import hardware, show
+from common import KAGOME_BETA, SQUARE_BETA, hardware, show
 from scales import Enumeration, TableEnumeration, Terms, far_apart
 from scipy.special import softmax
 
@@ -142,6 +143,34 @@ def sites(count: int = 100, first: int = 0) -> None:
     scales(count, first, tables=True)
 
 
+def stopping(count: int = 400, first: int = 0) -> None:
+    """Against a run with so many chains that its own error hardly counts."""
+    rows = []
+    for title, h, beta in (
+        ("square 16²", tb.models.square(16), SQUARE_BETA),
+        ("kagome 8²", tb.models.kagome(8, 0.1), KAGOME_BETA[0.1]),
+        ("cubic 6³", tb.models.cubic(6), 0.221655),
+    ):
+        built = tb.samplers.Metropolis(h, beta)
+        true = tb.sample(built, chains=256, steps=60_000, warmup=3000, seed=10**6, progress=False)
+        names = ("energy", "abs_magnetization", "specific_heat", "susceptibility", "binder")
+        for chains in (8, 16):
+            found = []
+            for seed in range(first, first + count):
+                run = tb.sample(built, chains=chains, steps="auto", seed=seed, progress=False)
+                scores = [(run[name].mean - true[name].mean) / run[name].error for name in names]
+                found += [[run.progress.sweeps, *scores]] * run.converged
+            sweeps, scores = np.array(found)[:, 0], np.array(found)[:, 1:]
+            soonest = scores[sweeps == sweeps.min(), names.index("susceptibility")]
+            bias = f"{soonest.mean():.2f} ± {soonest.std() / len(soonest) ** 0.5:.2f}"
+            off = int((np.abs(scores).max(1) > 4).sum())
+            rows.append(
+                [title, chains, len(found), off, len(soonest), bias, f"{scores[:, 3].mean():.2f}"]
+            )
+    header = ["Model", "Chains", "Converged", "Four errors off", "Stop first", "Their χ, in errors"]
+    show(f"steps='auto' over {count} seeds", [*header, "That of all"], rows)
+
+
 def usual(count: int = 1000) -> None:
     rows = []
     for title, make, share, sampler in (
@@ -182,6 +211,6 @@ def usual(count: int = 1000) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tb.ConvergenceWarning)
     print(hardware())
-    for part in (usual, scales, sites):
+    for part in (usual, scales, sites, stopping):
         if sys.argv[1:2] in ([], [part.__name__]):
             part(*map(int, sys.argv[2:]))

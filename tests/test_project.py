@@ -101,6 +101,35 @@ def test_every_public_name_is_in_the_reference():
     ]
 
 
+PUBLIC = (
+    "",
+    ".samplers",
+    ".models",
+    ".analysis",
+    ".lightning",
+    ".integrations.sklearn",
+    ".integrations.dimod",
+)
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_public_calls_describe_their_arguments_and_result_with_an_example(module):
+    """Ruff checks that a list of arguments is complete."""
+    module, lacking = importlib.import_module(f"torchbm{module}"), []
+    for name in module.__all__:
+        value = getattr(module, name)
+        if not callable(value) or (inspect.isclass(value) and issubclass(value, Warning | int)):
+            continue
+        text, signature = value.__doc__ or "", inspect.signature(value)
+        needed = [">>>"]
+        if "Attributes:" not in text or "Args:" in text:
+            needed += [f"{parameter}: " for parameter in signature.parameters]
+        if inspect.isfunction(value) and signature.return_annotation != "None":
+            needed.append("Returns:")
+        lacking += [(name, word) for word in needed if word not in text]
+    assert not lacking
+
+
 @pytest.mark.parametrize("name", [name for name in MODULES if ">>>" in MODULES[name].read_text()])
 def test_the_docstrings_examples(name):
     module = importlib.import_module(f"torchbm.{name}".removesuffix(".__init__"))
@@ -111,7 +140,6 @@ def test_the_docstrings_examples(name):
 PAGES = [path for path in sorted((ROOT / "docs").rglob("*.md")) if "```python" in path.read_text()]
 
 
-@pytest.mark.filterwarnings("ignore::torchbm.ConvergenceWarning")
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
 def test_the_manuals_code(path, tmp_path, monkeypatch):
     """A page's blocks run in turn. One whose first line names packages runs if they are there."""
@@ -121,7 +149,7 @@ def test_the_manuals_code(path, tmp_path, monkeypatch):
         needed = re.match(r"# Needs (\w+)", code)
         if not needed or importlib.util.find_spec(needed[1].lower()):
             exec(code, names)
-    assert all(value.converged for value in names.values() if isinstance(value, tb.Run))
+    assert all(getattr(value, "converged", True) for value in names.values())
 
 
 def test_the_readme_example(capsys):

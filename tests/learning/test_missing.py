@@ -59,7 +59,8 @@ def test_the_gradient_is_that_of_what_was_seen():
     expected = torch.autograd.grad(logs.logsumexp(0) - seen.mean(), rbm.weight)[0]
     data, gradient = observations(rows, missing=True), Gradient(rbm, "exact")
     gradient(data.spins)
-    as_zeros, gradient.fill = rbm.weight.grad.clone(), data.means
+    as_zeros = rbm.weight.grad.clone()
+    gradient.expect_missing(data)
     gradient(data.spins)
     errors = [float((own - expected).abs().max()) for own in (rbm.weight.grad, as_zeros)]
     assert errors[0] < BOUND / 20_000**0.5 < errors[1]

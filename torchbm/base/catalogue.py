@@ -33,6 +33,7 @@ OBSERVABLES = {
     "correlation": "correlations.correlation",
     "structure_factor": "correlations.structure_factor",
     "correlation_length": "correlations.correlation_length",
+    "correlation_lengths": "correlations.correlation_lengths",
     "overlap": "overlap.overlap",
 }
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchbm.base.formatting import as_text, write_table
 from torchbm.results.run import Run, table_of
 from torchbm.statistics.estimates import Estimate
+from torchbm.statistics.standard import DERIVED, MEASURED
 
 
 class Output(NamedTuple):
@@ -73,6 +74,7 @@ def run_lines(runs: Sequence[Run], seconds: Sequence[float]) -> list[str]:
         ],
         "converged": ["yes" if run.converged else "NO" for run in runs],
     }
+    notes += _agreement(runs)
     for run in runs:
         notes += [run.reason] if run.reason else []
         if "round_trips" in run.diagnostics:
@@ -82,6 +84,27 @@ def run_lines(runs: Sequence[Run], seconds: Sequence[float]) -> list[str]:
                 f"{max(rates):.2f}, {run.diagnostics['round_trips']:,} round trips"
             )
     return ["", table_of(runs, [run.sampler for run in runs], facts), "", *notes]
+
+
+def _agreement(runs: Sequence[Run]) -> list[str]:
+    """How far the first two runs lie apart, beside what chance would give."""
+    if len(runs) < 2:
+        return []
+    gaps = {
+        name: abs(ours.mean - runs[1][name].mean) / error
+        for name, ours in runs[0].items()
+        if name in MEASURED + DERIVED
+        and 0 < (error := math.hypot(ours.error, runs[1][name].error)) < math.inf
+    }
+    if not gaps:
+        return []
+    name = max(gaps, key=gaps.__getitem__)
+    chance = 1 - math.erf(gaps[name] / 2**0.5) ** len(gaps)
+    verdict = "agree" if chance > 0.003 else "DISAGREE"
+    return [
+        f"{runs[0].sampler} and {runs[1].sampler} {verdict}: the largest gap is {gaps[name]:.1f} "
+        f"errors, in {name}. Chance gives as much in up to {chance:.0%} of runs."
+    ]
 
 
 def state_of(model: Any, spins: Tensor) -> tuple[str, list[int]]:

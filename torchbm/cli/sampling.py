@@ -19,6 +19,7 @@ from torchbm.simulation.ranks import Ranks
 from torchbm.simulation.sampling import Interrupted, sample
 
 _IN_FILE_NAMES = str.maketrans("*:/", "x__")
+_COMPARED_TAUS = 200  # in a shorter run, the errors are too rough to compare two samplers by
 
 
 def run_command(arguments: Namespace) -> Output:
@@ -37,12 +38,10 @@ def run_command(arguments: Namespace) -> Output:
     from torchbm.cli.tensorboard import logged_sample  # Lightning takes seconds to import
 
     usual = ["swendsen-wang", "metropolis"] if arguments.model == "kagome" else ["auto"]
-    sampled = _sampled(
-        subject,
-        arguments,
-        arguments.sampler or usual,
-        partial(logged_sample, check=output.data.get("verification")),
-    )
+    logged = partial(logged_sample, check=output.data.get("verification"))
+    if arguments.sampler is None and len(usual) > 1:
+        logged = partial(logged, fewest_taus=_COMPARED_TAUS)
+    sampled = _sampled(subject, arguments, arguments.sampler or usual, logged)
     hint = f"view     tensorboard --logdir {Path(sampled.data['folder']).parent}"
     return Output([*output.lines, *sampled.lines, hint], output.data | sampled.data, sampled.status)
 

@@ -136,7 +136,7 @@ class AnnealedSampling:
         Without data, or with `search`, the machine's modes are found first.
         """
         if data is None or search:
-            data = self._modes(machine, data)
+            data = Observations(torch.cat(self.modes(machine, data)), machine.encoding)
         clusters = Clusters(data)
         found = self.forward(machine, clusters)
         return self.bracket(machine, data, clusters, found), found
@@ -148,7 +148,7 @@ class AnnealedSampling:
         reverse = self._reverse(machine, data, clusters, forward)
         return _bracket(forward.log_z, reverse, forward.steps, forward.variance(clusters))
 
-    def _modes(self, machine: Machine, data: Observations | None) -> Observations:
+    def modes(self, machine: Machine, data: Observations | None) -> tuple[Tensor, Tensor]:
         """States from every mode that is found, and more from those that weigh most."""
         spins = settled_states(machine, self.seed)
         if data is not None:
@@ -160,9 +160,7 @@ class AnnealedSampling:
         heavy = machine_chains(machine, self.seed).sweep(heavy[None].to(machine.weight.device), 30)[
             0
         ]
-        return Observations(
-            torch.cat([spins, machine.encoding.spins_at(heavy[0].cpu())]), machine.encoding
-        )
+        return spins, machine.encoding.spins_at(heavy[0].cpu())
 
     def forward(self, machine: Machine, clusters: Clusters) -> Annealed:
         """Anneal a dense machine from its data's `clusters`."""

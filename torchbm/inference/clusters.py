@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import torch
 from torch import Tensor
 
@@ -28,8 +30,8 @@ class Clusters:
         for _ in range(_STEPS):
             members = torch.nn.functional.one_hot(self.of(rows)).T * weights
             members = members[members.any(1)]
-            self._sizes = members.sum(1)
-            self.centres = members @ rows / self._sizes[:, None]
+            self.sizes = members.sum(1)
+            self.centres = members @ rows / self.sizes[:, None]
         self.shares = self.shares_of(rows, weights)
 
     def __len__(self) -> int:
@@ -45,13 +47,23 @@ class Clusters:
         totals = torch.bincount(self.of(spins), weights, len(self)).double()
         return totals / totals.sum()
 
+    def beside(self, others: Clusters, share: float) -> Clusters:
+        """These and `others`, which get this `share` of the whole."""
+        both = copy(self)
+        both.centres, both.sizes = (
+            torch.cat([self.centres, others.centres]),
+            torch.cat([self.sizes, others.sizes]),
+        )
+        both.shares = torch.cat([(1 - share) * self.shares, share * others.shares])
+        return both
+
     def mixture(self, chains: int) -> Mixture:
         """Independent spins about each centre, for annealing so many `chains`.
 
         Small clusters get more than their share of those. Some chains start from the mean of all
         data and from random spins, to find modes that the data lacks.
         """
-        sizes = self._sizes[:, None]
+        sizes = self.sizes[:, None]
         sums = torch.cat([self.centres * sizes, sizes.T @ self.centres, 0 * self.centres[:1]])
         counts = torch.cat([sizes, sizes.sum(0, keepdim=True), 0 * sizes[:1]])
         fields = self._encoding.fields(self._encoding.smoothed_means(sums, counts))

@@ -27,11 +27,24 @@ def pair_strengths(
     weights: Array | str | None = None,
     corrected: bool = True,
 ) -> Tensor:
-    """The Frobenius norm [sites, sites] of each pair's table, in the zero-sum gauge.
+    """How strongly each two sites are coupled, as in predicting the contacts of a protein.
 
-    If `corrected`, the average product is taken off (Dunn and others, 2008), as is usual in
-    predicting contacts. The gap of an alignment is left out of the norm. A dense RBM's couplings
-    depend on the other sites, so they are averaged over its `data`.
+    A strength is the Frobenius norm of the pair's table in the zero-sum gauge. The gap of an
+    alignment is left out of it.
+
+    Args:
+        model: A Hamiltonian or a module.
+        data: Rows to average over. A dense RBM needs them, as its couplings depend on the other
+            sites.
+        weights: Of the rows, as in `tb.fit`.
+        corrected: Whether the average product is taken off (Dunn, Wahl and Gloor, 2008).
+
+    Returns:
+        The strengths [sites, sites].
+
+    Examples:
+        >>> tb.pair_strengths(tb.models.potts(3)).shape
+        torch.Size([9, 9])
     """
     subject = subject_of(model, 1.0)
     require_no_forbidden(model, "tb.pair_strengths", "give them a finite energy")

@@ -43,10 +43,22 @@ class EffectiveHamiltonian(Hamiltonian):
 @torch.no_grad()
 @checks.host_tensors
 def effective_hamiltonian(machine: Machine, max_order: int | None = None) -> EffectiveHamiltonian:
-    """The Hamiltonian, at beta = 1, whose energy is the machine's free energy.
+    """The couplings between visible spins that a machine encodes.
 
-    Terms above `max_order` are left out. It is exact where each hidden unit, or chain of deep
-    spins, touches at most 20 visible spins. A wider RBM needs a `max_order`.
+    They are exact where each hidden unit, or chain of deep spins, touches at most 20 visible spins.
+
+    Args:
+        machine: An RBM or DBM.
+        max_order: Terms of more spins are left out. A wider RBM needs it.
+
+    Returns:
+        The Hamiltonian, at beta = 1, whose energy is the machine's free energy. Its
+        `omitted_weight` is the root sum of squares of the couplings that were left out.
+
+    Examples:
+        >>> rbm = tb.transform(tb.Hamiltonian({(0, 1): 1.0}), 0.5)
+        >>> round(tb.effective_hamiltonian(rbm).terms()[0, 1], 6)
+        0.5
     """
     if not isinstance(machine, Machine):
         raise TypeError(f"expected an RBM or DBM, not {type(machine).__name__}")

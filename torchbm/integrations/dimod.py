@@ -120,7 +120,12 @@ def _minimized(hamiltonian: Hamiltonian, chains: int, options: dict[str, Any]) -
 
 
 class PolySampler(Reads, dimod.PolySampler):
-    """For polynomials of any order. `Reads` has the options."""
+    """For polynomials of any order. `Reads` has the options.
+
+    Examples:
+        >>> float(PolySampler().sample_hising({}, {(0, 1, 2): -1.0}, num_reads=4).first.energy)
+        -1.0
+    """
 
     def sample_poly(
         self,
@@ -133,7 +138,12 @@ class PolySampler(Reads, dimod.PolySampler):
 
 
 class Sampler(Reads, dimod.Sampler):
-    """For quadratic models. `Reads` has the options."""
+    """For quadratic models. `Reads` has the options.
+
+    Examples:
+        >>> float(Sampler().sample_ising({}, {(0, 1): -1.0}, num_reads=4).first.energy)
+        -1.0
+    """
 
     def sample(
         self,

@@ -29,7 +29,18 @@ def __getattr__(name: str) -> Any:
 
 
 def from_sklearn(estimator: BernoulliRBM) -> RBM:
-    """The same free energies, where the binary 1 is the spin +1."""
+    """Convert a `BernoulliRBM`, whose binary 1 becomes the spin +1.
+
+    Args:
+        estimator: A fitted one.
+
+    Returns:
+        An RBM with the same free energies.
+
+    Examples:
+        >>> from_sklearn(to_sklearn(tb.RBM(6, 4))).n_hidden
+        4
+    """
     if not hasattr(estimator, "intercept_visible_"):
         raise ValueError("expected a fitted BernoulliRBM; call its fit first")
     biases = estimator.intercept_visible_, estimator.intercept_hidden_
@@ -37,7 +48,19 @@ def from_sklearn(estimator: BernoulliRBM) -> RBM:
 
 
 def to_sklearn(rbm: RBM) -> BernoulliRBM:
-    """The same distribution. A `BernoulliRBM` has no constant, so free energies shift by one."""
+    """Convert an RBM to scikit-learn's.
+
+    Args:
+        rbm: One of plain spins.
+
+    Returns:
+        A `BernoulliRBM` with the same distribution. It has no constant, so all its free energies
+        are shifted alike.
+
+    Examples:
+        >>> to_sklearn(tb.RBM(6, 4)).components_.shape
+        (4, 6)
+    """
     try:
         from sklearn.neural_network import BernoulliRBM
     except ImportError as error:

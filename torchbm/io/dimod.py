@@ -17,7 +17,18 @@ except ImportError as error:
 
 
 def from_dimod(model: dimod.BinaryPolynomial | dimod.BinaryQuadraticModel) -> Hamiltonian:
-    """A `BinaryPolynomial` or `BinaryQuadraticModel`, with its labels, sorted, and its offset."""
+    """Convert one of dimod's models.
+
+    Args:
+        model: A `BinaryPolynomial` or `BinaryQuadraticModel`.
+
+    Returns:
+        A Hamiltonian with the same energies. Its labels are sorted.
+
+    Examples:
+        >>> from_dimod(to_bqm(tb.models.square(4))).n_spins
+        16
+    """
     if isinstance(model, dimod.BinaryQuadraticModel):
         terms = {(): model.offset, **{(v,): w for v, w in model.linear.items()}, **model.quadratic}
     elif isinstance(model, dimod.BinaryPolynomial):
@@ -35,16 +46,38 @@ def from_dimod(model: dimod.BinaryPolynomial | dimod.BinaryQuadraticModel) -> Ha
 def to_polynomial(
     hamiltonian: Hamiltonian, vartype: str | dimod.Vartype = "SPIN"
 ) -> dimod.BinaryPolynomial:
-    """The same energies, where the spin +1 is the binary 1."""
+    """Convert a model of any order to dimod's form.
+
+    Args:
+        hamiltonian: The model.
+        vartype: "SPIN" or "BINARY".
+
+    Returns:
+        A `BinaryPolynomial` with the same energies, where the spin +1 is the binary 1.
+
+    Examples:
+        >>> to_polynomial(tb.Hamiltonian({(0, 1, 2): 1.0})).degree
+        3
+    """
     return dimod.BinaryPolynomial(_weights(hamiltonian, hamiltonian.labels, vartype), vartype)
 
 
 def to_bqm(
     model: Hamiltonian | Machine, vartype: str | dimod.Vartype = "SPIN"
 ) -> dimod.BinaryQuadraticModel:
-    """A pairwise Hamiltonian, or a machine's extended model, which is to be sampled at beta = 1.
+    """Convert a pairwise model to dimod's form.
 
-    A machine's added units are labelled ("hidden", j) and ("deep", k).
+    Args:
+        model: A pairwise Hamiltonian, or a machine, which is then to be sampled at beta = 1.
+        vartype: "SPIN" or "BINARY".
+
+    Returns:
+        A `BinaryQuadraticModel`. A machine's added units are labelled ("hidden", j) and ("deep",
+        k).
+
+    Examples:
+        >>> to_bqm(tb.models.square(4)).num_interactions
+        32
     """
     labels = list(model.labels)
     if isinstance(model, Machine):

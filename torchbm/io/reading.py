@@ -56,16 +56,32 @@ def read(
     encoding: str | None = None,
     names: bool = False,
 ) -> Hamiltonian:
-    """Read E = +sum w prod(s), as such files are written, or its negative with `sign=-1`.
+    """Read a model from another program's file, as E = +sum w prod(s).
 
-    `path` is a file, a square matrix (NumPy, SciPy or PyTorch), or a NetworkX graph. The spins
-    are the labels that occur, sorted; `labels` keeps them.
+    Whatever was passed over or guessed gives a `ReadWarning`.
 
-    `variables="binary"` reads 0/1 variables. `pairs` says whether a matrix's (i, j) and (j, i)
-    count "once" or "twice". `fields` is a second file, a vector, or a dictionary by label.
-    `hard` is the cost of a broken hard clause. `entry` picks one of several arrays or problems.
-    `decimal` ("." or ",") and `encoding` settle what a file leaves open, and `names` reads every
-    label as text. Whatever was passed over or guessed gives a `ReadWarning`.
+    Args:
+        path: A file, a square matrix (NumPy, SciPy or PyTorch), or a NetworkX graph.
+        form: The file's format, if it cannot be recognised.
+        sign: -1 reads the negative of the energy, as for a problem that is to be maximised.
+        variables: "binary" for variables of 0 and 1, or "spin".
+        pairs: Whether a matrix's entries (i, j) and (j, i) count "once" or "twice".
+        fields: A second file, a vector, or a dictionary by label.
+        hard: The cost of a broken hard clause.
+        entry: Picks one of several arrays or problems in the file.
+        decimal: "." or ",", if the file leaves that open.
+        encoding: Of the text, if the file leaves that open.
+        names: Whether every label is read as text.
+
+    Returns:
+        A Hamiltonian. Its spins are the labels that occur, sorted, and `labels` keeps them.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "model.csv")
+        >>> tb.write(tb.Hamiltonian({(0, 1, 2): 0.5}), path)
+        >>> tb.read(path, sign=-1).terms()
+        {(0, 1, 2): -0.5}
     """
     options = Options(form, sign, variables, decimal, encoding, names, pairs, fields, hard, entry)
     reading = read_model(path, options)

@@ -55,7 +55,20 @@ def save(
     *,
     overwrite: bool = False,
 ) -> None:
-    """Store a Hamiltonian, module, sampler state or run. The write is atomic."""
+    """Store an object in a file of ours, which every later release opens. The write is atomic.
+
+    Args:
+        value: A Hamiltonian, module, sampler state, run, curve or minimum.
+        path: The file, whose usual suffix is .tbm.
+        overwrite: Whether the file may exist already.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "rbm.tbm")
+        >>> tb.save(tb.RBM(6, 4), path)
+        >>> tb.load(path).n_hidden
+        4
+    """
     content = encode(value)
     with atomic_write(path, overwrite) as file:
         write_archive(file, content)
@@ -71,9 +84,21 @@ def load(path: str | os.PathLike[str], kind: type[Kind]) -> Kind: ...
 
 @checks.host_tensors
 def load(path: str | os.PathLike[str], kind: Any = object) -> Any:
-    """What `save` stored, on the CPU. No code in the file is run.
+    """Open what `tb.save` or a checkpoint stored. No code in the file is run.
 
-    With a `kind`, such as `tb.Run`, a file that holds anything else is an error.
+    Args:
+        path: The file.
+        kind: A class, such as `tb.Run`. A file that holds anything else is then an error.
+
+    Returns:
+        The object, on the CPU.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "model.tbm")
+        >>> tb.save(tb.models.square(4), path)
+        >>> tb.load(path, tb.Hamiltonian).n_spins
+        16
     """
     with open(path, "rb") as file:
         value = load_from(file, str(path))
@@ -174,7 +199,7 @@ def _encode_model(value: Any, named: bool) -> dict[str, Any]:
             "n_spins": value.n_spins,
             "constant": value.constant,
             "groups": list(value.groups.values()),
-            "grid": value.grid,
+            "grid": value.grid and (*value.grid, value.grid.periodic),
             "crystal": value.crystal if isinstance(value, Alloy) else None,
             **{name: _tensors(getattr(value, name)) for name in _WEIGHTS},
             "symmetries": [

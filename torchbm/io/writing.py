@@ -27,7 +27,21 @@ def write(
     form: str | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write E = +sum w prod(s), so each w is minus a coupling. The suffix picks the form."""
+    """Write a model for other programs, as E = +sum w prod(s). So each w is minus a coupling.
+
+    Args:
+        hamiltonian: The model.
+        path: The file.
+        form: "terms", "csv", "json" or "coo". By default the suffix picks it.
+        overwrite: Whether the file may exist already.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "model.csv")
+        >>> tb.write(tb.Hamiltonian({(0, 1): 1.0}), path)
+        >>> tb.read(path).terms()
+        {(0, 1): 1.0}
+    """
     suffix = Path(path).suffix.lower().lstrip(".")
     form = checks.one_of(form or (suffix if suffix in FORMS else "terms"), "form", FORMS)
     labels = require_hamiltonian(hamiltonian).labels

@@ -37,10 +37,28 @@ def dataset(
     progress: bool = True,
     **settings: Any,
 ) -> Samples:
-    """Measure tau in a first run, then keep a state of each chain every 5 tau.
+    """Draw nearly independent samples of a model.
 
-    Tau is the longest among the standard observables and the overlaps with a few random
-    patterns. If that run has not converged it warns, and `converged` is False.
+    A first run measures tau: the longest among the standard observables and the overlaps with a few
+    random patterns. Then each chain gives a state every 5 tau.
+
+    Args:
+        model: A Hamiltonian or a module.
+        beta: Inverse temperature. Leave it out for a machine, which has it built in.
+        n_samples: Rows to return.
+        sampler: A name or a sampler, as in `tb.sample`.
+        chains: How many run side by side.
+        seed: Fixes the random numbers.
+        progress: Whether long work shows a bar.
+        **settings: For the sampler: `backend`, `device`, `clamp` or `magnetization`.
+
+    Returns:
+        A torch `Dataset` whose `spins` are [n_samples, n_spins]. If the first run has not converged
+        it warns, and `converged` is False.
+
+    Examples:
+        >>> tb.dataset(tb.models.square(4), 0.3, 100).spins.shape
+        torch.Size([100, 16])
     """
     n_samples = checks.whole_number(n_samples, "n_samples", 1)
     built = build_sampler(model, beta, sampler, **settings)[0]

@@ -88,21 +88,29 @@ def diagnose(machine: Machine, data: Observations, rate: float | None, modes: st
     Any known problem with its `modes` comes before the low likelihood that it would explain.
     """
     rows = completed(machine, scored_rows(machine, data)).to("cpu")
-    baseline = rows.mean_of(independent_log_likelihoods(data, rows.spins))[0]
-    least, worse = 1.02 * baseline - 0.1, f"it is worse than independent spins, at {baseline:.4g}"
+    worse = f"it is worse than independent spins, at {_independent(data, rows):.4g}"
     remedy = "Start again from a new machine, with more updates" + (
         f" and learning_rate={rate / 4:.2g}" if rate else ""
     )
-    if (value := score(machine, rows)) < least:
+    if worse_than_independent(value := score(machine, rows), data, rows):
         return f"{worse}: its pseudo-log-likelihood is {value:.4g}. {remedy}."
     if (share := saturated_share(machine, rows)) > 0.5:
         return f"{share:.0%} of its hidden units are saturated, and ignore the data. {remedy}."
-    if not modes and (value := _likelihood_bound(machine, rows)) < least:
+    if not modes and worse_than_independent(value := _likelihood_bound(machine, rows), data, rows):
         return (
             f"{worse}: its log-likelihood is at most {value:.4g}, as it has weight where no chain "
             f"went. {remedy}, or with sampler='tempering'."
         )
     return modes
+
+
+def worse_than_independent(value: float, data: Observations, rows: Observations) -> bool:
+    """Whether a score on `rows` is clearly below that of the data's independent spins."""
+    return not value >= 1.02 * _independent(data, rows) - 0.1
+
+
+def _independent(data: Observations, rows: Observations) -> float:
+    return rows.mean_of(independent_log_likelihoods(data, rows.spins))[0]
 
 
 def warn(problem: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -14,6 +15,7 @@ from torch import Tensor
 from torchbm.base import checks
 from torchbm.base.catalogue import TRAINING_METHODS as METHODS
 from torchbm.base.stream import Stream
+from torchbm.data.observations import Observations
 from torchbm.engine.dense import Matrices
 from torchbm.inference.enumeration import summed_layers
 from torchbm.inference.posterior import Posterior, dense_matrices
@@ -26,7 +28,7 @@ from torchbm.simulation.names import named_sampler
 
 MAX_EXACT_SPINS = 20
 _EXACT_BY_DEFAULT, _EXACT_FOR_L_BFGS = 2**19, 2**26  # one layer's states times the other's units
-_CLAMPED_SWEEPS = 3  # that draw what a row leaves open
+_CLAMPED_SWEEPS = 3, 50  # the fewest and most, that draw what a row leaves open
 _CLAMPED_TICKS = 1 << 48  # far from any that the chains use
 
 
@@ -65,8 +67,8 @@ class Gradient:
     `chains` of `sampler` by `sweeps` each time. "contrastive" makes that many Gibbs sweeps from
     the data, and is biased.
     For a dense machine, `means` then holds the mean of each layer on the data. If the data has
-    missing entries, set `fill` to the spins' means. They are then drawn given the others, as deep
-    spins are, with random numbers that follow the count of `updates`.
+    missing entries, call `expect_missing`. They are then drawn given the others, as deep spins are,
+    with random numbers that follow the count of `updates`.
     """
 
     def __init__(
@@ -86,7 +88,8 @@ class Gradient:
         self.means: list[Tensor] = []
         self.state: State | None = None
         self.sampler: Any = None
-        self.fill: Tensor | None = None
+        self.fill: Tensor | None = None  # where missing entries start
+        self._clamped_sweeps = _CLAMPED_SWEEPS[0]
         self.updates, self._seed = 0, seed
         self._rank = chains.start // len(chains) if isinstance(chains, range) else 0
         # Noisy gradients gain nothing from float64, which halves the speed of matrix products.
@@ -156,6 +159,14 @@ class Gradient:
     @property
     def betas(self) -> list[float] | None:
         return self.sampler.betas if isinstance(self.sampler, ParallelTempering) else None
+
+    def expect_missing(self, data: Observations) -> None:
+        """From now on, draw the missing entries of rows like these."""
+        self.fill = data.means.to(self.machine.weight.device, torch.float32)
+        # Each sweep leaves about the missing share of their start's pull; a hundredth may stay.
+        share = float((data.thinned(4096).spins == 0).float().mean().clamp(1e-3, 0.999))
+        fewest, most = _CLAMPED_SWEEPS
+        self._clamped_sweeps = min(most, max(fewest, round(math.log(0.01) / math.log(share))))
 
     def start_at(self, spins: Tensor) -> None:
         """Put the persistent chains on rows of `spins`."""
@@ -275,8 +286,8 @@ class Gradient:
             )
             return [data, field], field
         posterior = Posterior(matrices, self.machine.encoding, data, self.fill)
-        tick = _CLAMPED_TICKS + 3 * _CLAMPED_SWEEPS * self.updates
-        units = posterior.drawn(replace(self._stream_of(data), tick=tick), _CLAMPED_SWEEPS)
+        tick = _CLAMPED_TICKS + 3 * self._clamped_sweeps * self.updates
+        units = posterior.drawn(replace(self._stream_of(data), tick=tick), self._clamped_sweeps)
         return units, posterior.field(1, units)
 
 

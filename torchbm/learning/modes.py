@@ -33,16 +33,26 @@ _MISPLACED = 0.1  # the share of the weight that may be in the wrong clusters
 
 
 class ClusterShares:
-    """A machine's `shares` [clusters] of the clusters of `data`, from its `annealed` samples."""
+    """A machine's `shares` [clusters] of the clusters of `data`, from its `annealed` samples.
+
+    With `search`, some of those start in the heaviest modes that chains from all over can find.
+    Training never sees a mode that lies far from the data.
+    """
 
     annealed: Annealed
     shares: Tensor
 
     def __init__(
-        self, machine: Machine, data: Observations, chains: int, seed: int, steps: int = _STEPS
+        self,
+        machine: Machine,
+        data: Observations,
+        chains: int,
+        seed: int,
+        steps: int = _STEPS,
+        search: bool = False,
     ) -> None:
         self.machine, self.data, self.clusters = machine, data, Clusters(data)
-        self._seed, self._steps = seed, steps
+        self._seed, self._steps, self._search = seed, steps, search
         self._anneal(chains)
 
     @property
@@ -54,13 +64,13 @@ class ClusterShares:
         """log Z, with an error that covers the gap to annealing in reverse."""
         return self._annealing.bracket(self.machine, self.data, self.clusters, self.annealed)
 
-    def correct(self, chains: int) -> bool:
-        """Adjust a plain RBM whose shares of the clusters are wrong. Gives whether it tried."""
-        wanted = self.clusters.shares
-        divergence = float((wanted * (wanted / self.shares.clamp(min=1e-9)).log()).nansum())
-        # Where few samples count, the likely cause is a heavy mode that few of them reached.
-        noise = len(wanted) / max(self._effective, len(self.annealed.spins) / 8)
-        if not is_plain_rbm(self.machine) or divergence < 0.01 + noise:
+    def correct(self, chains: int, sparingly: bool = False) -> bool:
+        """Adjust a plain RBM whose shares of the clusters are wrong. Gives whether it tried.
+
+        The steps have no penalty. So data that is easily overfitted takes them `sparingly`: only
+        while there is a `problem`.
+        """
+        if not is_plain_rbm(self.machine) or (not self.problem() if sparingly else self._agree()):
             return False
         rows = self.data.thinned(_ROWS)
         self._anneal(chains)
@@ -75,7 +85,17 @@ class ClusterShares:
                 self.machine.load_state_dict(weights)
                 self._anneal(chains)
                 break
+            if sparingly and not self.problem():
+                break
         return True
+
+    def _agree(self) -> bool:
+        """Whether the machine's shares are the data's, as far as their noise can tell."""
+        wanted = self.clusters.shares
+        divergence = float((wanted * (wanted / self.shares.clamp(min=1e-9)).log()).nansum())
+        # Where few samples count, the likely cause is a heavy mode that few of them reached.
+        samples = max(self._effective, len(self.annealed.spins) / 8)
+        return divergence < 0.01 + len(wanted) / samples
 
     def problem(self) -> str:
         wanted = self.clusters.shares
@@ -97,7 +117,11 @@ class ClusterShares:
     def _anneal(self, chains: int) -> None:
         self._seed = (self._seed + 1) % 2**63
         self._annealing = AnnealedSampling(chains, self._steps, self._seed)
-        self.annealed = self._annealing.forward(self.machine, self.clusters)
+        starts = self.clusters
+        if self._search:
+            heavy = AnnealedSampling(seed=self._seed).modes(self.machine, self.data)[1]
+            starts = starts.beside(Clusters(Observations(heavy, self.data.encoding), 2), 0.1)
+        self.annealed = self._annealing.forward(self.machine, starts)
         weights = self.annealed.log_weights.softmax(0)
         self.shares = self.clusters.shares_of(self.annealed.spins, weights)
         self._effective = 1 / float(weights @ weights)

@@ -16,6 +16,7 @@ from torchbm.nn import Machine
 UPDATES, _L_BFGS_UPDATES = 3000, 500
 _RATE, _MOST_RATE = 0.07, 0.02  # the first over the root of a unit's weights moves its field alike
 _FROM_TERMS = 0.1  # of the usual rate, since such a start is close already
+_FOR_PRUNING = 1.25  # of the usual rate; many-spin terms grow slowly under that penalty
 _MOST_SWEEPS, _SWEPT_WEIGHTS = 4, 300_000  # in an update; a large machine cannot afford many
 _TEMPERED_CHAINS = 64
 _MOST_FULL_BATCH = 1e9  # rows times weights, for an update of L-BFGS
@@ -106,6 +107,8 @@ def settings_for(
         "sweeps": 3 if sparsity else 1,
         "learning_rate": checked_rate(None, machine) * (_FROM_TERMS if from_terms else 1),
     }
+    if sparsity:
+        usual["learning_rate"] *= _FOR_PRUNING
     if isinstance(sampler, str) and sampler.startswith("tempering"):
         usual["chains"] = _TEMPERED_CHAINS
     if method == "exact" and not by_batches:

@@ -12,17 +12,19 @@ from torch import Tensor
 from torchbm.data.observations import Observations
 from torchbm.inference.posterior import completed
 from torchbm.learning.data import Batches
-from torchbm.learning.diagnostics import Travel
+from torchbm.learning.diagnostics import Travel, score, worse_than_independent
 from torchbm.learning.gradient import Gradient
 from torchbm.learning.optimizer import CentredAdam
 from torchbm.learning.penalty import RAMP, Penalty
 from torchbm.learning.quasi_newton import QuasiNewton
 from torchbm.learning.settings import UPDATES, Settings
 from torchbm.nn import Machine
+from torchbm.samplers.gibbs import TrainingGibbs
 from torchbm.simulation.ranks import Ranks
 
 CHECK_EVERY = 100  # updates between looks at the chains and the weights
 _CROSSING = 0.7  # how far chains move in that time, if they cross between modes
+_WATCHED_ROWS = 32
 _PENALISED = 0.7  # the share of the updates before pruning
 _PRUNED_BELOW = 0.05
 _SPLITS = (0.25, 0.4, 0.55, 0.7)  # when emptied units are put to use again, as shares of those
@@ -53,14 +55,15 @@ class Updater:
         self.gradient = Gradient(
             machine, settings.method, settings.sampler, settings.sweeps, chains, settings.seed
         )
-        self.gradient.fill = None if data.is_complete else data.means.to(data.spins.device).float()
+        if not data.is_complete:
+            self.gradient.expect_missing(data)
         self.batches = Batches(data, settings.batch_size, settings.seed)
-        first = Batches(data, settings.chains, settings.seed + 1)[ranks.rank]
-        self.gradient.start_at(completed(machine, Observations(first, data.encoding)).spins)
+        self._first = Batches(data, settings.chains, settings.seed + 1)[ranks.rank]
+        self._watched = data.thinned(_WATCHED_ROWS)
+        self._start_chains()
         self.travel = Travel(data)
-        self.kept: dict[
-            str, Tensor
-        ] = {}  # for a checkpoint: the chains at the last look, the sweeps
+        # For a checkpoint: the chains at the last look, their sweeps, and the last sound weights.
+        self.kept: dict[str, Tensor] = {}
         self.penalty = Penalty(machine, data)
         self.optimizer: Any = optimizer or CentredAdam(machine, settings.learning_rate or 0.0)
         self.quasi_newton = None if settings.learning_rate else QuasiNewton(self.gradient, data)
@@ -84,10 +87,11 @@ class Updater:
             if step is not None:
                 step()  # which only counts, as there is no gradient
             return loss
-        self._set_rate(done, total)
         self.gradient.updates = done
         if done % CHECK_EVERY == 0 and done:
+            self._watch_weights()
             self._watch_chains()
+        self._set_rate(done, total)
         loss = self.gradient(self.batches[done] if batch is None else batch, loss=batch is not None)
         if self._averaged:
             slopes = [p.grad for p in self.machine.parameters() if p.grad is not None]
@@ -104,6 +108,33 @@ class Updater:
     def is_pruned(self, done: int, total: float) -> bool:
         """Whether the weights after so many updates are of the kind that was asked for."""
         return not self.settings.sparsity or done > _PENALISED * total
+
+    def _start_chains(self) -> None:
+        rows = Observations(self._first, self.machine.encoding)
+        self.gradient.start_at(completed(self.machine, rows).spins)
+
+    @torch.no_grad()
+    def _watch_weights(self) -> None:
+        """Undo a runaway, and go on from the data at half the rate.
+
+        If all chains are trapped away from the data, the gradient points one way for ever.
+        """
+        if not isinstance(self.gradient.sampler, TrainingGibbs) or self.settings.sparsity:
+            return
+        kept, weights = self.kept, list(self.machine.parameters())
+        rows = completed(self.machine, self._watched)
+        value = torch.tensor(score(self.machine, rows), device="cpu")
+        if not worse_than_independent(float(value), self.batches.data, rows):
+            if value > kept.get("sound", -math.inf):
+                kept |= {
+                    "sound": value,
+                    **{f"sound {at}": p.clone() for at, p in enumerate(weights)},
+                }
+        elif "sound" in kept and self.follows_schedule:
+            for at, parameter in enumerate(weights):
+                parameter.copy_(kept[f"sound {at}"])
+            kept["slowed"] = kept.get("slowed", torch.ones_like(value)) / 2
+            self._start_chains()
 
     def _watch_chains(self) -> None:
         """Double the sweeps of an update while the chains are slow to cross between modes.
@@ -125,7 +156,11 @@ class Updater:
         else:
             factor = falling(done / total) if total < math.inf else (1 + done / UPDATES) ** -0.5
         for group in self.optimizer.param_groups if self.follows_schedule else ():
-            group["lr"] = factor * group.setdefault("full_lr", group["lr"])
+            group["lr"] = (
+                factor
+                * float(self.kept.get("slowed", 1.0))
+                * group.setdefault("full_lr", group["lr"])
+            )
 
     def _towards_sparsity(self, done: int, total: float) -> float:
         """Penalise, prune, and refit what is left. Gives the share of the full rate."""

@@ -17,6 +17,7 @@ from torchbm.learning.discovery.missed import described, missed_weight
 from torchbm.learning.discovery.search import MAX_SPINS
 from torchbm.learning.gradient import MAX_EXACT_SPINS, in_float32
 from torchbm.learning.modes import ClusterShares
+from torchbm.learning.penalty import weakest
 from torchbm.learning.pilot import Choice
 from torchbm.learning.settings import Settings
 from torchbm.learning.tree import below_tree, independent_log_likelihoods, tree_optimism
@@ -87,8 +88,10 @@ class Judge:
             self._exact and machine.encoding.bits <= MAX_EXACT_SPINS
         ):
             chains, single = 2 * int(min(512, max(64, _CHECKED * swept / 300))), in_float32(machine)
-            shares = ClusterShares(single, data, chains, settings.seed)
-            if not (self._exact or settings.sparsity) and shares.correct(4 * chains):
+            shares = ClusterShares(single, data, chains, settings.seed, search=True)
+            if not (self._exact or settings.sparsity) and shares.correct(
+                4 * chains, choice.strength > weakest(machine)
+            ):
                 machine.load_state_dict(single.state_dict())
             log_z, modes = log_z or shares.annealed.log_z, shares.problem()
         modes = modes and f"{modes}. {self._advice_on_modes()}"

@@ -30,7 +30,20 @@ from torchbm.simulation.sampling import complete
 
 
 class ObservableLogger(ChainCallback):
-    """Each observable with its error, tau and R-hat, and whether the run has converged."""
+    """Each observable with its error, tau and R-hat, and whether the run has converged.
+
+    Args:
+        sampler: Whose chains are watched. By default it is the module's.
+        every_n_steps: Batches between two logs. By default 50, or in a `SamplingModule` whenever
+            the run has grown by half.
+        chains: How many the callback runs, if the module has none.
+        steps: Its sweeps for each log.
+
+    Examples:
+        >>> import pytorch_lightning as pl
+        >>> isinstance(ObservableLogger(every_n_steps=100), pl.Callback)
+        True
+    """
 
     _groups = ("run", "mean", "error", "tau", "r_hat", "tempering")
     _pools = True
@@ -60,7 +73,20 @@ class ObservableLogger(ChainCallback):
 
 
 class ClusterLogger(ChainCallback):
-    """The largest cluster, and the cluster of an average spin, as shares of all clustered spins."""
+    """The largest cluster, and the cluster of an average spin, as shares of all clustered spins.
+
+    Args:
+        sampler: Whose chains are watched. By default it is the module's.
+        every_n_steps: Batches between two logs. By default 50, or in a `SamplingModule` whenever
+            the run has grown by half.
+        chains: How many the callback runs, if the module has none.
+        steps: Its sweeps for each log.
+
+    Examples:
+        >>> import pytorch_lightning as pl
+        >>> isinstance(ClusterLogger(every_n_steps=100), pl.Callback)
+        True
+    """
 
     _groups = ("clusters",)
 
@@ -85,7 +111,20 @@ class ClusterLogger(ChainCallback):
 
 
 class SpinImageLogger(ChainCallback):
-    """Four chains on the model's lattice: one layer of it in 3D, a grid if it has none."""
+    """Four chains on the model's lattice: one layer of it in 3D, a grid if it has none.
+
+    Args:
+        sampler: Whose chains are watched. By default it is the module's.
+        every_n_steps: Batches between two logs. By default 50, or in a `SamplingModule` whenever
+            the run has grown by half.
+        chains: How many the callback runs, if the module has none.
+        steps: Its sweeps for each log.
+
+    Examples:
+        >>> import pytorch_lightning as pl
+        >>> isinstance(SpinImageLogger(every_n_steps=100), pl.Callback)
+        True
+    """
 
     _picture: Picture | None = None
 
@@ -104,8 +143,21 @@ class FreeEnergyCheck(Periodic):
     """Logs the largest error that `tb.verify` finds.
 
     What is not given is taken from the module's `machine`, `hamiltonian` and `beta`. In a
-    `SamplingModule` the model is mapped and checked once, with a warning if that fails, unless
-    the result is `known` already.
+    `SamplingModule` the model is mapped and checked once, with a warning if that fails, unless the
+    result is `known` already.
+
+    Args:
+        machine: An RBM or DBM.
+        hamiltonian: The model.
+        beta: Inverse temperature.
+        every_n_steps: Batches between two logs. By default 50, or in a `SamplingModule` whenever
+            the run has grown by half.
+        known: The result of `tb.verify`, if it is there already.
+
+    Examples:
+        >>> import pytorch_lightning as pl
+        >>> isinstance(FreeEnergyCheck(), pl.Callback)
+        True
     """
 
     _groups = ("free_energy",)
@@ -215,6 +267,18 @@ class MissedTermsLogger(Periodic):
 
     It logs their number by order, and names the strongest. `data` is by default that of a
     `TrainingModule`. A search takes seconds, so it is made every 1000 batches by default.
+
+    Args:
+        data: The rows that are searched.
+        max_order: The most spins in a term.
+        machine: An RBM or DBM.
+        every_n_steps: Batches between two searches.
+        **options: For `tb.missed_terms`.
+
+    Examples:
+        >>> import pytorch_lightning as pl
+        >>> isinstance(MissedTermsLogger(max_order=4), pl.Callback)
+        True
     """
 
     _groups = ("missed",)
@@ -241,7 +305,17 @@ class MissedTermsLogger(Periodic):
 
 
 class WeightImageLogger(Periodic):
-    """The weights of the strongest hidden units of the module's `machine`, on its lattice."""
+    """The weights of the strongest hidden units of the module's `machine`, on its lattice.
+
+    Args:
+        every_n_steps: Batches between two logs. By default 50, or in a `SamplingModule` whenever
+            the run has grown by half.
+
+    Examples:
+        >>> import pytorch_lightning as pl
+        >>> isinstance(WeightImageLogger(every_n_steps=100), pl.Callback)
+        True
+    """
 
     def _write(self, trainer: Any, module: Any, step: int) -> Scalars:
         machine = _subjects(self, module, {"machine": None})[0]
@@ -256,9 +330,20 @@ def default_callbacks(
     hamiltonian: Hamiltonian | None = None,
     beta: float | None = None,
 ) -> list[pl.Callback]:
-    """The callbacks that suit `module`, which is taken for a `SamplingModule` if left out.
+    """The callbacks that suit a module.
 
-    With the `hamiltonian` and `beta` that its data came from, a machine is compared with them.
+    Args:
+        module: By default it is taken for a `SamplingModule`.
+        hamiltonian: The model that a machine's data came from. The machine is then compared with
+            it.
+        beta: That model's inverse temperature.
+
+    Returns:
+        A list for `Trainer(callbacks=...)`.
+
+    Examples:
+        >>> len(default_callbacks())
+        4
     """
     if not isinstance(machine := getattr(module, "machine", None), Machine):
         return [ObservableLogger(), ClusterLogger(), FreeEnergyCheck(), SpinImageLogger()]

@@ -31,9 +31,30 @@ _NANOSECONDS_PER_BATCH = 1e10
 class SamplingModule(Module):
     """`trainer.fit(module)` gives the `run` that `tb.sample` would, with the same arguments.
 
-    One epoch is the whole run, and one batch is `sweeps_per_batch` sweeps. The chains live on
-    the trainer's device, and are shared out under DDP. The run is part of Lightning's
-    checkpoints; `checkpoint` also keeps it in a file of ours, from which it resumes by itself.
+    One epoch is the whole run, and one batch is `sweeps_per_batch` sweeps. The chains live on the
+    trainer's device, and are shared out under DDP. The run is part of Lightning's checkpoints;
+    `checkpoint` also keeps it in a file of ours, from which it resumes by itself.
+
+    Args:
+        model: As in `tb.sample`, like the next five.
+        beta: Inverse temperature.
+        sampler: A name or a sampler.
+        backend: "numba", "triton" or "torch"; "auto" takes the fastest on the device.
+        clamp: `{site: value}`, for sites that keep their values. Whole numbers are positions, and
+            other keys are labels.
+        magnetization: Holds the composition fixed at this m, or at one for each sublattice.
+        sweeps_per_batch: By default the run has about 24 batches.
+        checkpoint: A file of ours that keeps the run as it goes.
+        checkpoint_seconds: How often the checkpoint is written.
+        **options: Others of `tb.sample`, such as `chains` and `steps`.
+
+    Examples:
+        >>> import pytorch_lightning as pl
+        >>> module = SamplingModule(tb.models.square(4), 0.3)
+        >>> quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+        >>> pl.Trainer(max_epochs=1, enable_model_summary=False, **quiet).fit(module)
+        >>> module.run.converged
+        True
     """
 
     simulation: Simulation

@@ -210,7 +210,7 @@ class TrainingModule(Module):
         if self._is_stream:
             self._recent.append(rows.spins)
         if core.gradient.fill is None and not rows.is_complete:
-            core.gradient.fill = core.data.means.to(rows.spins.device)
+            core.gradient.expect_missing(rows)
         loss, self.updates = core.update(rows.spins, self.step_optimizer), core.done
         self._step_schedulers("step", self.updates)
         name = "negative_log_likelihood" if core.settings.method == "exact" else "free_energy_gap"

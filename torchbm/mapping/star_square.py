@@ -97,12 +97,25 @@ def _padded(sites: np.ndarray, order: int) -> np.ndarray:
 
 @checks.host_tensors
 def quadratize(hamiltonian: Hamiltonian, beta: float | None = None) -> Hamiltonian:
-    """A pairwise Hamiltonian on the model's own spins and, after them, as few more as can be.
+    """Turn a model into a pairwise one, with as few added spins as can be.
 
-    With `beta`, summing exp(-beta E) over the added spins gives the model's weight at that beta.
-    Without, the minimum over them is the model's energy in every state, so ground states are kept.
     A term of three or four spins takes one. A term of p takes 2 ceil(p / 2) - 3 with `beta`, and
-    ceil(log2 p) - 1 without. They are labelled "added 0" and so on, if the model has labels.
+    ceil(log2 p) - 1 without.
+
+    Args:
+        hamiltonian: The model.
+        beta: With it, summing exp(-beta E) over the added spins gives the model's weight at that
+            beta. Without, the minimum over them is the model's energy in every state, so ground
+            states are kept.
+
+    Returns:
+        A Hamiltonian on the model's own spins, and then the added ones. If the model has labels,
+        theirs are "added 0" and so on.
+
+    Examples:
+        >>> pairwise = tb.quadratize(tb.Hamiltonian({(0, 1, 2, 3): 1.0}))
+        >>> pairwise.order, pairwise.n_spins
+        (2, 5)
     """
     if not isinstance(hamiltonian, Hamiltonian):
         raise TypeError(f"expected a Hamiltonian, not {type(hamiltonian).__name__}")

@@ -22,19 +22,58 @@ _OBLIQUE = [(1.0, 0.0), (0.5, math.sqrt(3) / 2)]
 
 
 def square(size: int, coupling: float = 1.0, field: float = 0.0) -> Hamiltonian:
-    """Nearest neighbours on size^2 spins."""
+    """Nearest neighbours on size^2 spins.
+
+    Args:
+        size: Cells along each side. The edges are periodic.
+        coupling: J of each term; above 0 it is ferromagnetic.
+        field: On every spin.
+
+    Returns:
+        The Hamiltonian, with its lattice.
+
+    Examples:
+        >>> tb.models.square(4).n_spins
+        16
+    """
     return _hypercubic("square", 2, 1, size, coupling, field)
 
 
 def cubic(size: int, coupling: float = 1.0, field: float = 0.0) -> Hamiltonian:
-    """Nearest neighbours on size^3 spins."""
+    """Nearest neighbours on size^3 spins.
+
+    Args:
+        size: Cells along each side. The edges are periodic.
+        coupling: J of each term; above 0 it is ferromagnetic.
+        field: On every spin.
+
+    Returns:
+        The Hamiltonian, with its lattice.
+
+    Examples:
+        >>> tb.models.cubic(3).n_spins
+        27
+    """
     return _hypercubic("cubic", 3, 1, size, coupling, field)
 
 
 def potts(size: int, q: int = 3, coupling: float = 1.0, field: float = 0.0) -> Hamiltonian:
-    """E = -coupling times the number of equal neighbours, on size^2 sites with q states.
+    """E = -coupling times the number of equal neighbours, on size^2 sites.
 
-    Each site with the value 0 gains `field`. The transition is at beta = ln(1 + sqrt(q)).
+    The transition is at beta = ln(1 + sqrt(q)).
+
+    Args:
+        size: Cells along each side. The edges are periodic.
+        q: The states of each site.
+        coupling: J of each term; above 0 it is ferromagnetic.
+        field: What each site with the value 0 gains.
+
+    Returns:
+        The Hamiltonian, with its lattice.
+
+    Examples:
+        >>> tb.models.potts(4, q=5).n_sites
+        16
     """
     q = checks.whole_number(q, "q", 2)
     # Two bonds for each site, q entries for each bond, and four terms for each entry.
@@ -54,13 +93,40 @@ def potts(size: int, q: int = 3, coupling: float = 1.0, field: float = 0.0) -> H
 def plaquette(
     size: int, coupling: float = 1.0, field: float = 0.0, *, dimensions: int = 2
 ) -> Hamiltonian:
-    """A four-spin term on every face of the square or cubic lattice."""
+    """A four-spin term on every face of the square or cubic lattice.
+
+    Args:
+        size: Cells along each side. The edges are periodic.
+        coupling: J of each term; above 0 it is ferromagnetic.
+        field: On every spin.
+        dimensions: 2 or 3.
+
+    Returns:
+        The Hamiltonian, with its lattice.
+
+    Examples:
+        >>> tb.models.plaquette(4).n_spins
+        16
+    """
     dimensions = checks.whole_number(dimensions, "dimensions", 2, 3)
     return _hypercubic("plaquette", dimensions, 2, size, coupling, field)
 
 
 def triangular(size: int, coupling: float = 1.0, field: float = 0.0) -> Hamiltonian:
-    """Nearest neighbours on size^2 spins."""
+    """Nearest neighbours on size^2 spins.
+
+    Args:
+        size: Cells along each side. The edges are periodic.
+        coupling: J of each term; above 0 it is ferromagnetic.
+        field: On every spin.
+
+    Returns:
+        The Hamiltonian, with its lattice.
+
+    Examples:
+        >>> tb.models.triangular(4).n_spins
+        16
+    """
     bonds = [([(0, 0, 0), (0, *step)], coupling) for step in ((1, 0), (0, 1), (1, -1))]
     return Lattice("triangular", _OBLIQUE, [(0, 0)]).build(size, bonds, field)
 
@@ -70,6 +136,18 @@ def baxter_wu(size: int, coupling: float = 1.0, field: float = 0.0) -> Hamiltoni
 
     All four ground states fit only when `size` is a multiple of 3. The order parameter then has the
     magnetisation of each sublattice as a component, and length 1 in those states.
+
+    Args:
+        size: Cells along each side. The edges are periodic.
+        coupling: J of each term; above 0 it is ferromagnetic.
+        field: On every spin.
+
+    Returns:
+        The Hamiltonian, with its lattice.
+
+    Examples:
+        >>> tb.models.baxter_wu(3).n_spins
+        9
     """
     faces = [([(0, *tip), (0, 1, 0), (0, 0, 1)], coupling) for tip in ((0, 0), (1, 1))]
     model = Lattice("Baxter-Wu", _OBLIQUE, [(0, 0)]).build(size, faces, field)
@@ -83,13 +161,38 @@ def newman_moore(size: int, coupling: float = 1.0, field: float = 0.0) -> Hamilt
     """A three-spin term on every up triangle of the triangular lattice.
 
     When `size` is a power of 2 the terms are independent, so the energy is -J tanh(beta J).
+
+    Args:
+        size: Cells along each side. The edges are periodic.
+        coupling: J of each term; above 0 it is ferromagnetic.
+        field: On every spin.
+
+    Returns:
+        The Hamiltonian, with its lattice.
+
+    Examples:
+        >>> tb.models.newman_moore(4).n_spins
+        16
     """
     face = [(0, 0, 0), (0, 1, 0), (0, 0, 1)]
     return Lattice("Newman-Moore", _OBLIQUE, [(0, 0)]).build(size, [(face, coupling)], field)
 
 
 def z2_gauge(size: int, coupling: float = 1.0, field: float = 0.0) -> Hamiltonian:
-    """A spin on each of the 3 size^3 links of the cubic lattice, and a term on every face."""
+    """A spin on each of the 3 size^3 links of the cubic lattice, and a term on every face.
+
+    Args:
+        size: Cells along each side. The edges are periodic.
+        coupling: J of each term; above 0 it is ferromagnetic.
+        field: On every spin.
+
+    Returns:
+        The Hamiltonian, with its lattice.
+
+    Examples:
+        >>> tb.models.z2_gauge(3).n_spins
+        81
+    """
     axes = np.eye(3, dtype=int)
     faces = [
         ([(i, 0, 0, 0), (j, 0, 0, 0), (i, *axes[j]), (j, *axes[i])], coupling)
@@ -99,7 +202,21 @@ def z2_gauge(size: int, coupling: float = 1.0, field: float = 0.0) -> Hamiltonia
 
 
 def xorsat(n_spins: int, order: int = 3, degree: int = 3, *, seed: int = 0) -> Hamiltonian:
-    """Each spin is in `degree` terms of +1 or -1, and a hidden state satisfies them all."""
+    """Random terms of +1 or -1, all of which one hidden state satisfies.
+
+    Args:
+        n_spins: The number of spins.
+        order: The spins in each term.
+        degree: The terms that each spin is in.
+        seed: Fixes the random numbers.
+
+    Returns:
+        The Hamiltonian.
+
+    Examples:
+        >>> tb.minimize(tb.models.xorsat(30)).energy
+        -30.0
+    """
     n_spins = checks.whole_number(n_spins, "n_spins", 1, MAX_SPINS)
     order = checks.whole_number(order, "order", 1, MAX_ORDER)
     degree = checks.whole_number(degree, "degree", 1, MAX_SPINS // n_spins)
@@ -128,7 +245,20 @@ def xorsat(n_spins: int, order: int = 3, degree: int = 3, *, seed: int = 0) -> H
 
 
 def honeycomb(size: int, coupling: float = 1.0, field: float = 0.0) -> Hamiltonian:
-    """Nearest neighbours on 2 size^2 spins."""
+    """Nearest neighbours on 2 size^2 spins.
+
+    Args:
+        size: Cells along each side. The edges are periodic.
+        coupling: J of each term; above 0 it is ferromagnetic.
+        field: On every spin.
+
+    Returns:
+        The Hamiltonian, with its lattice.
+
+    Examples:
+        >>> tb.models.honeycomb(3).n_spins
+        18
+    """
     bonds = [([(0, 0, 0), (1, *step)], coupling) for step in ((0, 0), (-1, 0), (0, -1))]
     model = Lattice("honeycomb", _OBLIQUE, [(1 / 3, 1 / 3), (2 / 3, 2 / 3)]).build(
         size, bonds, field
@@ -144,10 +274,21 @@ def kagome(
     coupling: float = 1.0,
     field: float = 0.0,
 ) -> Hamiltonian:
-    """The model of Yoshioka, Akagi and Katsura, on 3 size^2 spins.
+    """The model of Yoshioka, Akagi and Katsura (2019), on 3 size^2 spins.
 
-    Up triangles have the coupling `three_spin`, and down triangles `three_spin_down`, which is
-    `-three_spin` unless given. `coupling=0` leaves out the pair terms.
+    Args:
+        size: Cells along each side. The edges are periodic.
+        three_spin: The coupling of the up triangles.
+        three_spin_down: That of the down triangles, by default `-three_spin`.
+        coupling: J of the pairs. With 0 they are left out.
+        field: On every spin.
+
+    Returns:
+        The Hamiltonian, with its lattice.
+
+    Examples:
+        >>> tb.models.kagome(4, 0.1).n_spins
+        48
     """
     three_spin = checks.finite_number(three_spin, "three_spin")
     lattice, up, down = _corner_sharing("kagome", _OBLIQUE)
@@ -157,7 +298,20 @@ def kagome(
 
 
 def pyrochlore(size: int, coupling: float = 1.0, field: float = 0.0) -> Hamiltonian:
-    """A four-spin term on every tetrahedron: 4 size^3 spins in primitive cells."""
+    """A four-spin term on every tetrahedron: 4 size^3 spins in primitive cells.
+
+    Args:
+        size: Cells along each side. The edges are periodic.
+        coupling: J of each term; above 0 it is ferromagnetic.
+        field: On every spin.
+
+    Returns:
+        The Hamiltonian, with its lattice.
+
+    Examples:
+        >>> tb.models.pyrochlore(2).n_spins
+        32
+    """
     lattice, up, down = _corner_sharing("pyrochlore", [(0, 1, 1), (1, 0, 1), (1, 1, 0)])
     return lattice.build(size, [(up, coupling), (down, coupling)], field)
 
@@ -170,9 +324,21 @@ def random_p_spin(
     distribution: str = "normal",
     seed: int = 0,
 ) -> Hamiltonian:
-    """`n_terms` different terms (default: one for each spin), on sites drawn uniformly.
+    """Different terms on sites that are drawn uniformly, with random couplings.
 
-    Couplings are standard normal, or +1 and -1 with `distribution="binary"`.
+    Args:
+        n_spins: The number of spins.
+        order: The spins in each term.
+        n_terms: By default one for each spin.
+        distribution: "normal" for standard normal couplings, or "binary" for +1 and -1.
+        seed: Fixes the random numbers.
+
+    Returns:
+        The Hamiltonian.
+
+    Examples:
+        >>> len(tb.models.random_p_spin(20, 3, 30).couplings)
+        30
     """
     n_spins = checks.whole_number(n_spins, "n_spins", 1, MAX_SPINS)
     order = checks.whole_number(order, "order", 1, MAX_ORDER)

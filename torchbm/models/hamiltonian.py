@@ -45,21 +45,27 @@ class Group(NamedTuple):
 
 
 class Hamiltonian(Labelled):
-    """E(s) = -sum over terms of J * prod(s[i] for i in term), with each s[i] = +1 or -1.
+    """An Ising model: E(s) = -the sum over terms of J times the product of their spins.
 
-    `terms` maps tuples of sites to couplings J, or lists such pairs. Sites are positions from 0,
-    whatever the labels, and may come in any order. Equal terms add, s * s = 1, and () is a
-    constant. Treat the result as immutable. Models add, subtract and scale as their energies do.
+    Each spin is +1 or -1. Treat a model as immutable. Models add, subtract and scale as their
+    energies do. `from_tables` makes one whose sites have q states.
 
-    `labels` names the spins, `positions` [n_spins, dimensions] places them in pictures, and
-    each of `symmetries` is checked against the couplings.
+    Three attributes may be set afterwards, as built-in models and alloys do. `grid` is the lattice.
+    `order_parameter` has the weights of one other than the magnetisation. `sublattices` [sites]
+    numbers the groups that each keep their own composition, when that is fixed.
 
-    Three attributes may be set afterwards, as built-in models and alloys do: the `grid` of a
-    lattice, the weights of an `order_parameter` other than the magnetisation, and `sublattices`
-    [sites], each of which keeps its own composition when that is fixed.
+    Args:
+        terms: Maps tuples of sites to couplings J, or lists such pairs. Sites are positions from 0,
+            whatever the labels, and may come in any order. Equal terms add, s * s = 1, and () is a
+            constant.
+        n_spins: By default one more than the highest site.
+        labels: A name for each site.
+        positions: [n_sites, dimensions], for pictures.
+        symmetries: `tb.Symmetry` objects, each of which is checked against the couplings.
 
-    `from_tables` makes a model whose sites have q states. Its `labels` and `positions` are those
-    of the sites, and its terms are on their one-hot spins.
+    Examples:
+        >>> tb.Hamiltonian({(0, 1): 1.0, (0, 1, 2): 0.5}).energy([1, 1, -1]).item()
+        -0.5
     """
 
     grid: Grid | None = None
@@ -93,10 +99,23 @@ class Hamiltonian(Labelled):
         symmetries: Iterable[Symmetry] = (),
         one_hot: Sites | None = None,
     ) -> Self:
-        """Build from pairs of sites [terms, order] and couplings ([terms], or one). It is fast.
+        """Build a model from arrays, which is fast for millions of terms.
 
-        With another model's `encoding` for `one_hot`, the terms are on the spins of its sites,
-        and keep their names.
+        Args:
+            groups: Pairs of sites [terms, order] and couplings, which are [terms] or one number.
+            n_spins: By default one more than the highest site.
+            labels: A name for each site.
+            positions: [n_sites, dimensions], for pictures.
+            symmetries: As in the constructor.
+            one_hot: Another model's `encoding`. The terms are then on the spins of its sites, which
+                keep their names.
+
+        Returns:
+            The Hamiltonian. Its own `couplings` are sorted by order, and then by site.
+
+        Examples:
+            >>> tb.Hamiltonian.from_arrays([([[1, 2], [0, 1]], [2.0, 1.0])]).terms()
+            {(0, 1): 1.0, (1, 2): 2.0}
         """
         hamiltonian = cls.__new__(cls)
         cls._build(hamiltonian, groups, n_spins, labels, positions, symmetries, one_hot)
@@ -219,7 +238,14 @@ class Hamiltonian(Labelled):
         vars(self).pop("symmetries", None)
 
     def terms(self, *, labelled: bool = False) -> dict[tuple[Any, ...], float]:
-        """The non-zero couplings, keyed by sorted sites, or by those sites' labels."""
+        """The couplings that are not zero.
+
+        Args:
+            labelled: Whether the keys have labels in place of positions.
+
+        Returns:
+            A dictionary, with sorted sites for keys.
+        """
         require_no_forbidden(self, "a list of terms", "use tb.save, or tables()")
         terms: dict[tuple[Any, ...], float] = {(): self.constant} if self.constant else {}
         for sites, couplings in self.groups.values():
@@ -247,9 +273,14 @@ class Hamiltonian(Labelled):
         return {(): np.asarray(tables.pop((), 0.0) - self.constant), **tables}
 
     def energy(self, spins: Array, *, relaxed: bool = False) -> Tensor:
-        """The total energy [...], in float64, of `spins` [..., n_spins] on any device.
+        """The total energy of states.
 
-        It is inf for a state with a forbidden entry. With `relaxed`, spins may be any real numbers.
+        Args:
+            spins: States [..., n_spins], on any device.
+            relaxed: Whether the spins may be any real numbers.
+
+        Returns:
+            E [...], in float64. It is inf for a state with a forbidden entry.
         """
         spins = self.checked_spins(spins, relaxed)
         energy = energy_of(spins, self.groups.values(), self.constant, torch.float64)

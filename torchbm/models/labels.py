@@ -46,7 +46,14 @@ class Labelled(HasSites):
         return spins.to(torch.get_default_dtype())
 
     def decode(self, spins: Array) -> Tensor:
-        """The codes [..., sites] of `spins` [..., n_spins]: the inverse of `encode`."""
+        """The inverse of `encode`.
+
+        Args:
+            spins: States [..., n_spins].
+
+        Returns:
+            Each site's code [..., sites].
+        """
         return self.encoding.decode(self.checked_spins(spins))
 
     def checked_spins(self, spins: Array, relaxed: bool = False) -> Tensor:
@@ -56,7 +63,14 @@ class Labelled(HasSites):
         return self.encoding.checked(spins, relaxed)
 
     def site(self, label: Hashable) -> Site:
-        """The position of the spin with this label, for `clamp` or as an index into spins."""
+        """Look a site up by its name.
+
+        Args:
+            label: One of `labels`.
+
+        Returns:
+            Its position, for `clamp` or as an index into spins.
+        """
         try:
             return Site(self.labels.index(label))
         except ValueError:

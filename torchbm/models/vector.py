@@ -22,10 +22,20 @@ Term = tuple[tuple[int, int], ...]
 
 
 class VectorHamiltonian(Labelled):
-    """E(S) = -sum over terms of J * prod(S[i] . S[j] for i, j in term) - field . sum S.
+    """A model of unit vectors: E = -sum of J times products of S[i] . S[j], - field . sum S.
 
-    ((0, 1),) is bilinear, ((0, 1), (0, 1)) biquadratic, and ((0, 1), (2, 3)) a four-spin
-    exchange. `field` is a vector, or a number for a field along the first axis.
+    Args:
+        terms: Maps tuples of pairs of sites to couplings J. ((0, 1),) is bilinear, ((0, 1), (0, 1))
+            biquadratic, and ((0, 1), (2, 3)) a four-spin exchange.
+        n_spins: By default one more than the highest site.
+        components: Of each vector: 2 for XY spins, and 3 for Heisenberg's.
+        field: A vector [components], or a number for a field along the first axis.
+        labels: A name for each site.
+        positions: [n_sites, dimensions], for pictures.
+
+    Examples:
+        >>> tb.VectorHamiltonian({((0, 1),): 1.0}, components=2).n_spins
+        2
     """
 
     @checks.host_tensors
@@ -94,7 +104,14 @@ class VectorHamiltonian(Labelled):
         return spins
 
     def energy(self, spins: Array) -> Tensor:
-        """The total energy [...] of `spins` [..., n_spins, components]."""
+        """The total energy of states.
+
+        Args:
+            spins: Unit vectors [..., n_spins, components].
+
+        Returns:
+            E [...].
+        """
         spins = self.unit_vectors(spins)
         flat = spins.reshape(-1, self.n_spins, self.components).permute(2, 1, 0).contiguous()
         energy = -self.constant - self.field.to(spins.device) @ flat.sum(1)

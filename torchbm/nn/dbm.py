@@ -78,9 +78,22 @@ class DBM(Machine):
         dtype: torch.dtype = torch.float64,
         device: Device = None,
     ) -> DBM:
-        """The machine whose free energy is `beta * hamiltonian.energy`, for any order.
+        """The sparse machine whose free energy is `beta * hamiltonian.energy`.
 
-        A missing pair coupling is lent to a triangle as `virtual_coupling` times its own.
+        Args:
+            hamiltonian: A model with terms of any order.
+            beta: Inverse temperature.
+            virtual_coupling: A triangle that lacks a pair coupling borrows one of this many times
+                its own.
+            dtype: Of the parameters.
+            device: Such as "cuda". By default it is the model's own, or the CPU.
+
+        Returns:
+            The exact machine.
+
+        Examples:
+            >>> tb.DBM.from_hamiltonian(tb.Hamiltonian({(0, 1, 2, 3): 1.0}), 0.4).n_deep
+            1
         """
         beta = checks.inverse_temperature(beta)
         tensors = mapped_tensors(require_hamiltonian(hamiltonian), beta, virtual_coupling)
@@ -123,18 +136,40 @@ class DBM(Machine):
         return cls._from_layers([weight, deep_weight], biases, offset, units, states)
 
     def to_dense(self, *, units: str = "spin") -> tuple[Tensor, ...]:
-        """Detached copies of the weights, the biases and the offset, as `from_dense` takes them."""
+        """The parameters, as `from_dense` takes them.
+
+        Args:
+            units: "binary" for the weights of units of 0 and 1.
+
+        Returns:
+            Detached copies of the two weights, the three biases and the offset.
+        """
         return self._to_layers([self.dense_weight(), self.dense_deep_weight()], units)
 
     def hidden_probabilities(self, visible: Array, *, relaxed: bool = False) -> Tensor:
-        """The chance [..., n_hidden] that each hidden unit is +1, given the visible spins.
+        """The first layer of features.
 
-        It is exact, but for a dense machine with over 10 deep spins, where it is mean-field.
+        They are exact, but for a dense machine with over 10 deep spins, where they are mean-field.
+
+        Args:
+            visible: Spins [..., n_visible].
+            relaxed: Whether the spins may be any real numbers.
+
+        Returns:
+            The chance [..., n_hidden] that each hidden unit is +1.
         """
         return self._probabilities(visible, relaxed)[..., : self.n_hidden]
 
     def deep_probabilities(self, visible: Array, *, relaxed: bool = False) -> Tensor:
-        """The same [..., n_deep] for each deep spin."""
+        """The second layer of features, which is exact where the first is.
+
+        Args:
+            visible: Spins [..., n_visible].
+            relaxed: Whether the spins may be any real numbers.
+
+        Returns:
+            The chance [..., n_deep] that each deep spin is +1.
+        """
         return self._probabilities(visible, relaxed)[..., self.n_hidden :]
 
     def _probabilities(self, visible: Array, relaxed: bool) -> Tensor:

@@ -56,7 +56,25 @@ def transform(
     dtype: torch.dtype = torch.float64,
     device: Device = None,
 ) -> Machine:
-    """The machine whose free energy is beta E: an RBM up to order 3, else a DBM."""
+    """Turn a Hamiltonian into an exactly equivalent Boltzmann machine.
+
+    The method is that of Yoshioka, Akagi and Katsura, Phys. Rev. E 99, 032113 (2019).
+
+    Args:
+        hamiltonian: The model.
+        beta: Inverse temperature.
+        virtual_coupling: A triangle that lacks a pair coupling borrows one of this many times its
+            own.
+        dtype: Of the parameters.
+        device: Where the parameters live.
+
+    Returns:
+        A sparse machine whose free energy is beta E: an RBM up to three-spin terms, and else a DBM.
+
+    Examples:
+        >>> type(tb.transform(tb.Hamiltonian({(0, 1, 2, 3): 1.0}), 0.5)).__name__
+        'DBM'
+    """
     kind: Any = RBM if require_hamiltonian(hamiltonian).order <= 3 else DBM
     return kind.from_hamiltonian(
         hamiltonian, beta, virtual_coupling=virtual_coupling, dtype=dtype, device=device
@@ -71,11 +89,25 @@ def exact_weights(
     *,
     virtual_coupling: float = VIRTUAL_COUPLING,
 ) -> dict[str, Tensor]:
-    """The weights, biases and offset of `transform(hamiltonian, beta)`, with gradients.
+    """The parameters of `transform(hamiltonian, beta)`, as differentiable functions.
 
-    They are differentiable in `beta` and in `couplings` [terms], which replace
-    `hamiltonian.couplings`. Pass them to `torch.func.functional_call`. Couplings that this
-    machine's units cannot express are an error; under `vmap` or `grad` they give NaN.
+    Couplings that this machine's units cannot express are an error. Under `vmap` or `grad` they
+    give NaN.
+
+    Args:
+        hamiltonian: The model.
+        beta: Inverse temperature, which may need a gradient.
+        couplings: [terms], in place of `hamiltonian.couplings`. They may need a gradient too.
+        virtual_coupling: A triangle that lacks a pair coupling borrows one of this many times its
+            own.
+
+    Returns:
+        The weights, biases and offset by name, for `torch.func.functional_call`.
+
+    Examples:
+        >>> beta = torch.tensor(0.4, requires_grad=True)
+        >>> tb.exact_weights(tb.models.square(4), beta)["weight"].requires_grad
+        True
     """
     if not isinstance(beta, Tensor):
         beta = torch.tensor(checks.inverse_temperature(beta), dtype=torch.float64)
@@ -119,10 +151,25 @@ def verify(
     n_states: int | None = None,
     seed: int = 0,
 ) -> Verification:
-    """Compare the free energy with beta E, on all states up to 16 spins, else on random ones.
+    """Check that a machine's free energy is beta E.
 
-    A state passes within `tolerance` (relative where |beta E| > 1), plus the rounding of a
-    float64 sum of all weights, which matters when millions of terms nearly cancel.
+    Args:
+        machine: An RBM or DBM.
+        hamiltonian: The model.
+        beta: Inverse temperature.
+        tolerance: On the difference, and relative where |beta E| > 1. The rounding of a float64 sum
+            of all weights is added to it.
+        exhaustive: Whether all states are checked, or random ones. By default all, up to 16 spins.
+        n_states: How many random ones, by default up to 1024.
+        seed: Fixes the random numbers.
+
+    Returns:
+        A result with `max_error` and `passed`, which is true if the check passed.
+
+    Examples:
+        >>> h = tb.models.square(4)
+        >>> tb.verify(tb.transform(h, 0.4), h, 0.4).passed
+        True
     """
     if isinstance(machine, IsingModule):
         raise TypeError(

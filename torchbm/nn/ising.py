@@ -24,12 +24,21 @@ from torchbm.statistics.estimates import Estimate
 class IsingModule(SiteModule):
     """E(s) = -sum of `couplings` times the terms of `hamiltonian`, in the order of its own.
 
-    `errors` [terms] are the couplings' standard errors after `tb.fit`, and NaN before.
-    `candidates` is the Hamiltonian that gave the terms. Any that it was given with a coupling
-    of 0 start there, and stand in `candidates` with a coupling of 1.
+    `errors` [terms] are the couplings' standard errors after `tb.fit`, and NaN before. `candidates`
+    is the Hamiltonian that gave the terms. Any that it was given with a coupling of 0 start there,
+    and stand in `candidates` with a coupling of 1.
 
     On q-state sites it has a whole table, in the zero-sum gauge, on each of the model's sets of
     sites and on their subsets. `tables()` gives those with their errors.
+
+    Args:
+        hamiltonian: Gives the terms, and the couplings that they start with.
+        dtype: Of the parameters.
+        device: Where the parameters live.
+
+    Examples:
+        >>> tb.IsingModule(tb.models.square(4)).couplings.shape
+        torch.Size([32])
     """
 
     errors: Tensor
@@ -108,7 +117,15 @@ class IsingModule(SiteModule):
         return {name: tensors[name][order] for name in ("couplings", "errors") if name in tensors}
 
     def forward(self, spins: Array, *, relaxed: bool = False) -> Tensor:
-        """E [...] of `spins` [..., n_spins]. With `relaxed`, they may be any real numbers."""
+        """The energy of states.
+
+        Args:
+            spins: States [..., n_spins].
+            relaxed: Whether the spins may be any real numbers.
+
+        Returns:
+            E [...], with gradients.
+        """
         spins = self.checked_spins(spins, relaxed).to(self.couplings.device)
         return energy_of(spins, self._groups(self.couplings), self.constant, self.couplings.dtype)
 

@@ -46,7 +46,15 @@ class Machine(SiteModule):
     @classmethod
     @checks.host_tensors
     def from_state_dict(cls, state_dict: Mapping[str, Tensor]) -> Self:
-        """A machine with copies of these tensors, and their names. Positions are not among them."""
+        """Rebuild a machine from its tensors alone.
+
+        Args:
+            state_dict: That of a machine of this class. It has the names of the sites, but not
+                their positions.
+
+        Returns:
+            A machine with copies of the tensors.
+        """
         machine = cls.__new__(cls)
         nn.Module.__init__(machine)
         cls._register(machine, _checked_tensors(state_dict, cls.__name__, cls._is_deep))
@@ -119,9 +127,18 @@ class Machine(SiteModule):
         return 0
 
     def free_energy(self, spins: Array, *, relaxed: bool = False) -> Tensor:
-        """F [...] of `spins` [..., n_visible]: exp(-F) is the weight summed over the other units.
+        """F, where exp(-F) is the weight of the visible spins, summed over the other units.
 
-        It is computed from the present weights. With `relaxed`, spins may be any real numbers.
+        Args:
+            spins: States [..., n_visible].
+            relaxed: Whether the spins may be any real numbers.
+
+        Returns:
+            F [...] under the present weights, with gradients.
+
+        Examples:
+            >>> round(tb.transform(tb.models.square(4), 0.5).free_energy(torch.ones(16)).item(), 6)
+            -16.0
         """
         spins = self.checked_spins(spins, relaxed)
         flat = spins.reshape(math.prod(spins.shape[:-1]), self.n_visible)
@@ -162,12 +179,28 @@ class Machine(SiteModule):
         raise NotImplementedError
 
     def visible_probabilities(self, hidden: Array, *, relaxed: bool = False) -> Tensor:
-        """The chance [..., n_visible] that each visible spin is +1, given the hidden units."""
+        """What hidden units say of the visible spins.
+
+        Args:
+            hidden: Units [..., n_hidden].
+            relaxed: Whether the spins may be any real numbers.
+
+        Returns:
+            The chance [..., n_visible] that each spin is +1.
+        """
         field = self._field(self.visible_field, checks.ising_spins(hidden, self.n_hidden, relaxed))
         return self.encoding.probs(field)
 
     def reconstruct(self, visible: Array, *, relaxed: bool = False) -> Tensor:
-        """The mean visible spins, between -1 and 1, given the mean hidden units of `visible`."""
+        """Pass spins up to the mean hidden units, and down again.
+
+        Args:
+            visible: Spins [..., n_visible].
+            relaxed: Whether the spins may be any real numbers.
+
+        Returns:
+            The mean visible spins [..., n_visible], between -1 and 1.
+        """
         hidden = 2 * self.hidden_probabilities(visible, relaxed=relaxed) - 1
         return 2 * self.visible_probabilities(hidden, relaxed=True) - 1
 
@@ -224,7 +257,14 @@ class Machine(SiteModule):
 
     @torch.no_grad()
     def reset_parameters(self, seed: int = 0) -> Self:
-        """Start at random on the same connections, for training from scratch."""
+        """Start at random on the same connections, for training from scratch.
+
+        Args:
+            seed: Of the random weights.
+
+        Returns:
+            The machine itself.
+        """
         generator = torch.Generator().manual_seed(checks.random_seed(seed))
         # Zero weights are a saddle point, so each hidden unit starts with a field of about 0.3.
         scale = 0.3 * (self.n_hidden / max(1, self.weight.numel())) ** 0.5

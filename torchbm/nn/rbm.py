@@ -20,12 +20,24 @@ from torchbm.sites.owner import require_plain_spins
 
 
 class RBM(Machine):
-    """F(v) = offset - a v - sum over j of log 2cosh(b[j] + (v W)[j]), with units of +1 and -1.
+    """A restricted Boltzmann machine, with units of +1 and -1 (Smolensky, 1986).
 
-    This constructor gives a dense machine with small random weights, fixed by `seed`. With
-    `states`, the visible layer has `n_visible` softmax units, each a group of spins in v of which
-    one is up. `states` is one number of states for all, or for each its number or its states'
-    names, as in `[["lo", "hi"], list("ACGU"), 3]`.
+    Its free energy is F(v) = offset - a v - the sum over j of log 2cosh(b[j] + (v W)[j]). This
+    constructor gives a dense machine with small random weights, for `tb.fit`.
+
+    Args:
+        n_visible: The number of visible sites.
+        n_hidden: The number of hidden units.
+        states: Makes each visible site a softmax unit: a group of spins of which one is up. Give
+            one number of states for all, or for each site its number or its states' names, as in
+            `[["lo", "hi"], list("ACGU"), 3]`.
+        seed: Of the random weights.
+        dtype: Of the parameters.
+        device: Where the parameters live.
+
+    Examples:
+        >>> tb.RBM(6, 4).free_energy(torch.ones(5, 6)).shape
+        torch.Size([5])
     """
 
     def __init__(
@@ -54,8 +66,21 @@ class RBM(Machine):
     ) -> RBM:
         """The sparse machine whose free energy is `beta * hamiltonian.energy`.
 
-        Terms may have three spins, or six with `single_layer`, at the cost of many more units.
-        A missing pair coupling is lent to a triangle as `virtual_coupling` times its own.
+        Args:
+            hamiltonian: A model whose terms have up to three spins.
+            beta: Inverse temperature.
+            virtual_coupling: A triangle that lacks a pair coupling borrows one of this many times
+                its own.
+            single_layer: Allows terms of up to six spins, at the cost of many more units.
+            dtype: Of the parameters.
+            device: Such as "cuda". By default it is the model's own, or the CPU.
+
+        Returns:
+            The exact machine.
+
+        Examples:
+            >>> tb.RBM.from_hamiltonian(tb.models.square(4), 0.4).n_hidden
+            32
         """
         beta = checks.inverse_temperature(beta)
         order = require_hamiltonian(hamiltonian).order
@@ -79,15 +104,34 @@ class RBM(Machine):
         units: str = "spin",
         states: States | None = None,
     ) -> RBM:
-        """From E = offset - v W h - a v - b h, with `weight` [n_visible, n_hidden].
+        """The dense machine with E = offset - v W h - a v - b h.
 
-        With `units="binary"`, v and h there are 0 or 1, and 1 becomes the spin +1. The
-        values are copied into new parameters. With `states`, v is made of one-hot groups.
+        Args:
+            weight: W [n_visible, n_hidden].
+            visible_bias: a [n_visible].
+            hidden_bias: b [n_hidden].
+            offset: A constant.
+            units: "binary" if v and h there are 0 or 1. Then 1 becomes the spin +1.
+            states: As in `tb.RBM`, if v is made of one-hot groups.
+
+        Returns:
+            A machine with copies of the values.
+
+        Examples:
+            >>> tb.RBM.from_dense(torch.ones(3, 2), torch.zeros(3), torch.zeros(2)).n_hidden
+            2
         """
         return cls._from_layers([weight], [visible_bias, hidden_bias], offset, units, states)
 
     def to_dense(self, *, units: str = "spin") -> tuple[Tensor, ...]:
-        """Detached copies of the weight, the biases and the offset, as `from_dense` takes them."""
+        """The parameters, as `from_dense` takes them.
+
+        Args:
+            units: "binary" for the weights of units of 0 and 1.
+
+        Returns:
+            Detached copies of the weight, the two biases and the offset.
+        """
         return self._to_layers([self.dense_weight()], units)
 
     @torch.no_grad()
@@ -110,18 +154,42 @@ class RBM(Machine):
         return Hamiltonian.from_arrays(groups, self.n_hidden)
 
     def hidden_probabilities(self, visible: Array, *, relaxed: bool = False) -> Tensor:
-        """The chance [..., n_hidden] that each hidden unit is +1, given the visible spins."""
+        """The features of visible spins.
+
+        Args:
+            visible: Spins [..., n_visible].
+            relaxed: Whether the spins may be any real numbers.
+
+        Returns:
+            The chance [..., n_hidden] that each hidden unit is +1.
+        """
         return torch.sigmoid(
             2 * self._field(self.hidden_field, self.checked_spins(visible, relaxed))
         )
 
     def sample_hidden(self, visible: Array, generator: torch.Generator | None = None) -> Tensor:
-        """Hidden units of +1 and -1, drawn with PyTorch's generator."""
+        """Draw the hidden units, given the visible spins.
+
+        Args:
+            visible: Spins [..., n_visible].
+            generator: By default PyTorch's own.
+
+        Returns:
+            Units [..., n_hidden] of +1 and -1.
+        """
         probs = self.hidden_probabilities(visible).detach()
         return 2 * torch.bernoulli(probs, generator=generator) - 1
 
     def sample_visible(self, hidden: Array, generator: torch.Generator | None = None) -> Tensor:
-        """Visible spins of +1 and -1, drawn with PyTorch's generator."""
+        """Draw the visible spins, given the hidden units.
+
+        Args:
+            hidden: Units [..., n_hidden].
+            generator: By default PyTorch's own.
+
+        Returns:
+            Spins [..., n_visible] of +1 and -1.
+        """
         field = self._field(self.visible_field, checks.ising_spins(hidden, self.n_hidden)).detach()
         uniform = torch.rand(field.shape, generator=generator, device=field.device)
         return self.encoding.drawn(field, uniform).to(field)

@@ -33,9 +33,19 @@ _SHOWN = ("energy", "specific_heat", "entropy", "abs_magnetization", "binder")
 class Curve(Verdict):
     """Observables at any beta from 0 to the largest of `betas`. Trust them only if `converged`.
 
-    They are a run's, with "entropy" per spin and "log_partition", a total. Errors come from
-    leaving out one chain at a time, and allow for the width of the histogram's bins.
-    `run` has the diagnostics, and the lowest state.
+    They are a run's, with "entropy" per spin and "log_partition", a total. Errors come from leaving
+    out one chain at a time, and allow for the width of the histogram's bins. `run` has the
+    diagnostics, and the lowest state.
+
+    Attributes:
+        run: The run behind it, with its diagnostics and its lowest state.
+        betas: The rows of its table.
+        problem: Why it has not converged, or nothing.
+
+    Examples:
+        >>> curve = tb.thermodynamics(tb.models.square(3), [0.2, 0.4], "tempering")
+        >>> round(curve.at(0.0)["log_partition"].mean, 2)
+        6.24
     """
 
     run: Run
@@ -54,7 +64,14 @@ class Curve(Verdict):
         return self.run.sampler
 
     def at(self, beta: float) -> dict[str, Estimate]:
-        """Every observable at this beta, which need not be among `betas`."""
+        """Every observable at one temperature.
+
+        Args:
+            beta: Any within the range, whether among `betas` or not.
+
+        Returns:
+            An `Estimate` for each name.
+        """
         beta = self._checked(beta)
         model = cast(Hamiltonian, self.run.model)
         rounding = 2 * EPSILON * (float(model.couplings.abs().sum()) + abs(model.constant))
@@ -88,7 +105,14 @@ class Curve(Verdict):
         }
 
     def peak(self, name: str = "specific_heat") -> tuple[Estimate, Estimate]:
-        """Where within the range of `betas` an observable is largest, and its value there."""
+        """Where an observable is largest, within the range of `betas`.
+
+        Args:
+            name: The observable.
+
+        Returns:
+            That beta, and the value there.
+        """
         from scipy.optimize import minimize_scalar
 
         whole = self._densities[0]
@@ -110,7 +134,14 @@ class Curve(Verdict):
         return _jackknife([own.x for own in found]), _jackknife([-own.fun for own in found])
 
     def histogram(self, beta: float) -> tuple[np.ndarray, np.ndarray]:
-        """The energies per spin that were seen, in rising order, and their probabilities."""
+        """The distribution of the energy.
+
+        Args:
+            beta: Inverse temperature.
+
+        Returns:
+            The energies per spin that were seen, in rising order, and their probabilities.
+        """
         whole = self._densities[0]
         probs = whole.canonical(self._checked(beta))[0]
         energy = whole.histogram.energy + whole.origin
@@ -122,7 +153,12 @@ class Curve(Verdict):
         return [self._row(beta) for beta in self.betas]
 
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the `rows`."""
+        """Write the `rows`.
+
+        Args:
+            path: The file.
+            overwrite: Whether the file may exist already.
+        """
         write_table(path, self.rows, overwrite)
 
     def plot(self) -> Figure:

@@ -52,7 +52,14 @@ class Discovery(IsingModule, Verdict):
         return list(zip(self.candidates.terms(), *numbers, strict=True))
 
     def table(self, most: int | None = _SHOWN) -> str:
-        """The terms with their couplings and errors: at `most` so many of each order."""
+        """The terms with their couplings and errors.
+
+        Args:
+            most: Of each order.
+
+        Returns:
+            The text.
+        """
         rows, summary = [], []
         strongest = sorted(self.terms(), key=lambda term: -abs(term[1]))
         for order, smallest in self.detectable.items():

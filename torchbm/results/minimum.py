@@ -14,11 +14,23 @@ from torchbm.base.verdict import Verdict
 
 @dataclass(frozen=True, eq=False)
 class Minimum(Verdict):
-    """The lowest total `energy` found, and `spins` [n_spins] that have it.
+    """The lowest state that `tb.minimize` found.
 
-    `hits` of the `attempts`, which are independent anneals, reached it. Many hits are evidence
-    that it is the ground state, and `proved` says that it is. `states` [chains, n_spins] are each
-    chain's lowest; after a proof, they are ground states drawn at random.
+    Attributes:
+        energy: Its total energy.
+        spins: The state [n_spins].
+        states: Each chain's lowest [chains, n_spins]. After a proof, they are ground states drawn
+            at random.
+        labels: Of the sites.
+        proved: Whether it is known to be a ground state.
+        hits: How many of the `attempts` reached it. Many are evidence that it is the lowest.
+        attempts: How many independent anneals there were.
+        reached_target: Whether it is as low as any `target`.
+        seconds: The time taken.
+
+    Examples:
+        >>> tb.minimize(tb.models.square(4)).spins.shape
+        torch.Size([16])
     """
 
     energy: float

@@ -33,8 +33,20 @@ class Progress(NamedTuple):
 class Run(Mapping[str, Estimate], Verdict):
     """Maps each observable's name to its `Estimate`. Trust them only if `converged`.
 
-    Energies and magnetisations are per spin, but `lowest_energy` is a total. For a machine,
-    the energy is the free energy of the visible spins.
+    Energies and magnetisations are per spin, but `lowest_energy` is a total. For a machine, the
+    energy is the free energy of the visible spins.
+
+    Attributes:
+        model: The one that was sampled, as it was then.
+        settings: The call's, with the steps and warm-up that were made.
+        series: Each scalar observable's values [steps, chains].
+        configurations: [kept steps, chains, n_spins], if `keep_every` asked for them.
+        reason: Why "auto" chose its sampler.
+        diagnostics: The sampler's own, such as tempering's swap rates.
+
+    Examples:
+        >>> tb.sample(tb.models.square(4), 0.3).series["energy"].shape
+        torch.Size([1000, 64])
     """
 
     model: Model

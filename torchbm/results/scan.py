@@ -41,7 +41,12 @@ class Points(Verdict):
         raise NotImplementedError
 
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the `rows`."""
+        """Write the `rows`.
+
+        Args:
+            path: The file.
+            overwrite: Whether the file may exist already.
+        """
         write_table(path, self.rows, overwrite)
 
     def __repr__(self) -> str:
@@ -76,7 +81,11 @@ class Scan(Points):
     def fit(self, **options: Any) -> BinderFit:
         """Tc and nu from the Binder ratio, which is of the model's order parameter if it has one.
 
-        `options` go to `analysis.fit_binder`.
+        Args:
+            **options: For `tb.analysis.fit_binder`.
+
+        Returns:
+            A `BinderFit`.
         """
         if not self.converged:
             raise ValueError(
@@ -87,7 +96,14 @@ class Scan(Points):
         return fit_binder(*([row[key] for row in self.rows] for key in keys), **options)
 
     def plot(self, fit: BinderFit | None = None) -> Figure:
-        """A matplotlib figure of the observables, and of the collapse if there is a `fit`."""
+        """Draw the observables.
+
+        Args:
+            fit: With the result of `fit`, the collapse is drawn too.
+
+        Returns:
+            A matplotlib figure.
+        """
         figure, panels = new_figure(3, 2)
         for panel, name in zip(panels, self.shown, strict=False):
             draw_by_size(panel, self.rows, name)

@@ -13,7 +13,13 @@ from torchbm.mapping.scales import EPSILON
 from torchbm.observables.base import Observables
 from torchbm.samplers import Sampler
 from torchbm.statistics.blocks import Blocks
-from torchbm.statistics.convergence import FEWEST_STEPS, diagnose, diagnose_vanishing, is_frozen
+from torchbm.statistics.convergence import (
+    FEWEST_STEPS,
+    among_ground_states,
+    diagnose,
+    diagnose_vanishing,
+    is_frozen,
+)
 from torchbm.statistics.estimates import Estimate, derived_estimate
 from torchbm.statistics.standard import OF_THE_MAGNETIZATION, OWN_ORDER, estimators, ranges_of
 
@@ -99,7 +105,11 @@ class Summarizer:
 
     def _is_frozen(self, series: Series) -> bool:
         may_stand_still = self.sampler.is_flat or self.sampler.is_independent
-        return not may_stand_still and is_frozen(series["energy"])
+        if may_stand_still or not is_frozen(series["energy"]):
+            return False
+        return not among_ground_states(
+            series["energy"], series["abs_magnetization"], self.sampler.n_sites
+        )
 
     def _unseen(self, name: str, value: Estimate, samples: float) -> float:
         """What rounding, and excitations too rare for so many `samples`, could add to a mean."""

@@ -10,9 +10,16 @@ from torchbm.samplers.core.recipe import Recipe, Target
 
 
 class Cycle(IsingSampler):
-    """One sweep of each of `samplers` in turn, fused into a single loop.
+    """One sweep of each of several samplers in turn, fused into a single loop.
 
-    They must share their model, beta, clamp, backend and device. Repeat one to run it twice.
+    Args:
+        *samplers: They must share their model, beta, clamp, backend and device. Repeat one to run
+            it twice.
+
+    Examples:
+        >>> local = tb.samplers.Metropolis(tb.models.square(4), 0.3)
+        >>> tb.samplers.Cycle(tb.samplers.Wolff(local.model, 0.3), local, local).name
+        'wolff+2*metropolis'
     """
 
     conserves = takes_one_hot = True  # if its parts do

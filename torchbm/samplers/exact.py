@@ -31,6 +31,23 @@ class Exact(IsingSampler):
 
     The cost of setting up is exponential in the treewidth. A spin that is clamped to one value
     lowers that, and one with a value for each chain raises it.
+
+    It samples backwards along an order of variable elimination (Dechter, 1999).
+
+    Args:
+        model: A Hamiltonian or a module.
+        beta: Inverse temperature. Leave it out for a machine, which has it built in.
+        backend: "numba", "triton" or "torch"; "auto" takes the fastest on the device.
+        device: Such as "cuda". By default it is the model's own, or the CPU.
+        clamp: `{site: value}`, for sites that keep their values. Whole numbers are positions, and
+            other keys are labels.
+        magnetization: Must be None, since this update changes it.
+        **options: None.
+
+    Examples:
+        >>> sampler = tb.samplers.Exact(tb.models.square(4), 0.3)
+        >>> sampler.step(sampler.init(8), 10).chains
+        8
     """
 
     name = "exact"

@@ -21,8 +21,23 @@ from torchbm.samplers.core.recipe import Recipe, Target
 class Gibbs(IsingSampler):
     """Draws the whole hidden layer, then the layers on either side of it.
 
-    A Hamiltonian is mapped first, with the option `virtual_coupling`. A dense machine runs
-    by matrix products.
+    A Hamiltonian is mapped first, with the option `virtual_coupling`. A dense machine runs by
+    matrix products.
+
+    Args:
+        model: A Hamiltonian or a module.
+        beta: Inverse temperature. Leave it out for a machine, which has it built in.
+        backend: "numba", "triton" or "torch"; "auto" takes the fastest on the device.
+        device: Such as "cuda". By default it is the model's own, or the CPU.
+        clamp: `{site: value}`, for sites that keep their values. Whole numbers are positions, and
+            other keys are labels.
+        magnetization: Must be None, since this update changes it.
+        **options: `virtual_coupling`, as in `tb.transform`.
+
+    Examples:
+        >>> sampler = tb.samplers.Gibbs(tb.models.square(4), 0.3)
+        >>> sampler.step(sampler.init(8), 10).chains
+        8
     """
 
     name = "gibbs"

@@ -59,6 +59,21 @@ class HiddenSwendsenWang(IsingSampler):
     """Swendsen-Wang on `RBM.hidden_hamiltonian`, between two half-sweeps of block Gibbs.
 
     Each visible spin may touch at most two hidden units, as in the kagome model.
+
+    Args:
+        model: A Hamiltonian or a module.
+        beta: Inverse temperature. Leave it out for a machine, which has it built in.
+        backend: "numba", "triton" or "torch"; "auto" takes the fastest on the device.
+        device: Such as "cuda". By default it is the model's own, or the CPU.
+        clamp: `{site: value}`, for sites that keep their values. Whole numbers are positions, and
+            other keys are labels.
+        magnetization: Must be None, since this update changes it.
+        **options: `virtual_coupling`, as in `tb.transform`.
+
+    Examples:
+        >>> sampler = tb.samplers.HiddenSwendsenWang(tb.models.kagome(2, 0.1), 0.3)
+        >>> sampler.step(sampler.init(8), 10).chains
+        8
     """
 
     name = "hidden-swendsen-wang"

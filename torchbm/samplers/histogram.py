@@ -14,6 +14,7 @@ from torchbm.base.stream import Stream
 from torchbm.engine.contract import Trace
 from torchbm.samplers.core.base import Measured, Sampler, State
 from torchbm.samplers.core.ising import IsingSampler
+from torchbm.samplers.core.order import Order
 from torchbm.samplers.multicanonical import Multicanonical, count_round_trips
 from torchbm.statistics.reweighting import MOMENTS, N_BINS, Bins
 
@@ -28,6 +29,7 @@ class HistogramSampler(Sampler):
     """
 
     measures_from_spins = reaches_every_state = False
+    _order: Order | None = None
 
     def __init__(self, inner: IsingSampler, repeats: int, bins: Bins) -> None:
         self._inner, self._repeats, self._bins = inner, repeats, bins
@@ -42,6 +44,15 @@ class HistogramSampler(Sampler):
         betas = torch.tensor(inner.rungs, dtype=torch.float64, device=self.device)
         self._weights = betas**0 if bins.are_even else betas / betas.mean()
 
+    def follow(self, order: Order | None) -> None:
+        """Count this order parameter in place of m: one component, or the length of several."""
+        self._order = order
+        self.options |= {"order_parameter": order.digest} if order else {}
+
+    @property
+    def order_reach(self) -> float:
+        return self._order.range if self._order else super().order_reach
+
     @property
     def cost(self) -> float:
         counting = 40 * len(self._inner.rungs)
@@ -53,7 +64,10 @@ class HistogramSampler(Sampler):
 
     @property
     def reverses_magnetization(self) -> bool:
-        return self._inner.reverses_magnetization
+        model = self._inner.subject.hamiltonian()
+        even = model is not None and not any(order % 2 for order in model.groups)
+        signed = self._order is None or (even and len(self._order.functions) == 1)
+        return self._inner.reverses_magnetization and signed
 
     @property
     def is_flat(self) -> bool:
@@ -70,13 +84,16 @@ class HistogramSampler(Sampler):
         inner, rungs = self._inner, len(self._inner.rungs)
         own = {name: state.latent[name].cpu().numpy().copy() for name in ("sums", "walks", "ends")}
         series, done, lowest = [], 0, state.visible
+        linear = self._order.functions if self._order else ()
         per_call = max(1, _SAMPLES_PER_CALL // (state.chains * rungs))
         while count := min(per_call, sweeps * self._repeats - done):
-            monitor = replace(inner.subject.monitor(below, False, ()), all_rungs=True)
+            monitor = replace(inner.subject.monitor(below, False, linear), all_rungs=True)
             state, trace = inner.advance(state, count, monitor)
             trace = inner.subject.measured(trace, below)
             lowest = torch.where((trace.lowest_energy < below)[:, None], trace.lowest_spins, lowest)
             order = trace.total_spin / self.n_sites
+            if linear:
+                order = trace.linear.norm(dim=2) if len(linear) > 1 else trace.linear.squeeze(2)
             self._count(trace, order, own)
             energy = trace.energy * self._weights.repeat(state.chains)
             values = torch.stack([energy, order, order.abs()])

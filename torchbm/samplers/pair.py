@@ -26,18 +26,23 @@ _MOST_TUNING = 2**23  # spins times chains, in such a sweep
 class PairCluster(IsingSampler):
     """Swendsen-Wang's clusters from the pair terms, for a model that those dominate.
 
-    The largest `clusters` are drawn in turn, by the heat bath under all other terms. Where such a
+    The largest clusters are drawn in turn, by the heat bath under all other terms. Where such a
     term lies within a cluster it mostly cancels, so large clusters still flip. A local sweep then
     does the work of the small ones. The update is exact for bonds of any strength, since what they
     lack of the pair couplings goes to the other terms.
 
     Args:
-        model: A Hamiltonian, `IsingModule` or `Disorder` with pair terms. On q-state sites those
-            must be Potts couplings.
+        model: A Hamiltonian, `IsingModule` or `Disorder`. On q-state sites, its pair terms must be
+            Potts couplings.
         beta: Inverse temperature.
-        **options: Those of every sampler, and two more. `clusters` is 16 by default. `bond_scale`
-            multiplies the pair couplings in the bonds. By default a short run fits it, so that the
-            pairs stand in for as much of the even many-spin terms as they can.
+        backend: "numba", "triton" or "torch"; "auto" takes the fastest on the device.
+        device: Such as "cuda". By default it is the model's own, or the CPU.
+        clamp: `{site: value}`, for sites that keep their values. Whole numbers are positions, and
+            other keys are labels.
+        magnetization: Must be None, since this update changes it.
+        **options: `clusters` is how many are drawn, by default 16. `bond_scale` multiplies the pair
+            couplings in the bonds. By default a short run fits it, so that the pairs stand in for
+            as much of the even many-spin terms as they can.
 
     Examples:
         >>> h = tb.models.square(8) + tb.models.plaquette(8, 0.2)

@@ -31,11 +31,24 @@ _RECIPES: dict[str, Any] = {
 
 
 class Reflection(Sampler):
-    """Each sweep draws an axis for each chain, and updates the signs of the projections on it.
+    """Samples vector spins, by updating the signs of their projections on a random axis.
 
-    `sampler` names that update: "metropolis" or "heat-bath" (local), "swendsen-wang" (mapped),
-    "conditional-cluster", or a cycle such as "swendsen-wang+metropolis". States hold unit
-    vectors [chains, n_spins, components].
+    That embedding is Wolff's (1989). States hold unit vectors [chains, n_spins, components].
+
+    Args:
+        model: A `VectorHamiltonian`.
+        beta: Inverse temperature.
+        sampler: The update of the signs: "metropolis", "heat-bath", "swendsen-wang",
+            "conditional-cluster", or a cycle such as "swendsen-wang+metropolis".
+        backend: "numba", "triton" or "torch"; "auto" takes the fastest on the device.
+        device: Such as "cuda". By default it is the model's own, or the CPU.
+        clamp: Must be None.
+        magnetization: Must be None.
+
+    Examples:
+        >>> sampler = tb.samplers.Reflection(tb.VectorHamiltonian({((0, 1),): 1.0}), 1.0)
+        >>> sampler.step(sampler.init(8)).spins.shape
+        torch.Size([8, 2, 3])
     """
 
     model: VectorHamiltonian

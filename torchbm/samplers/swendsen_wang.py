@@ -66,12 +66,29 @@ class SwendsenWang(IsingSampler):
     """Builds all clusters and flips each at random. Couplings may have either sign.
 
     With `fields="weighted"`, a cluster's total field sets its chance to flip. With
-    `fields="ghost"`, fields are bonds to one extra spin. A many-spin model is mapped first,
-    by the paper's mapping with the option `virtual_coupling`. `mapping="star-square"` takes that
-    of `tb.quadratize`, which mixes far better on four-spin terms, and worse on three-spin ones.
+    `fields="ghost"`, fields are bonds to one extra spin. A many-spin model is mapped first, by the
+    paper's mapping with the option `virtual_coupling`. `mapping="star-square"` takes that of
+    `tb.quadratize`, which mixes far better on four-spin terms, and worse on three-spin ones.
 
-    On q-state sites it needs Potts couplings, of either sign, with any fields. Each sweep pairs
-    the values at random, and a cluster trades the two values of its pair.
+    On q-state sites it needs Potts couplings, of either sign, with any fields. Each sweep pairs the
+    values at random, and a cluster trades the two values of its pair.
+
+    See Swendsen and Wang (1987).
+
+    Args:
+        model: A Hamiltonian or a module.
+        beta: Inverse temperature. Leave it out for a machine, which has it built in.
+        backend: "numba", "triton" or "torch"; "auto" takes the fastest on the device.
+        device: Such as "cuda". By default it is the model's own, or the CPU.
+        clamp: `{site: value}`, for sites that keep their values. Whole numbers are positions, and
+            other keys are labels.
+        magnetization: Must be None, since this update changes it.
+        **options: `fields`, `virtual_coupling` and `mapping`.
+
+    Examples:
+        >>> sampler = tb.samplers.SwendsenWang(tb.models.square(4), 0.3)
+        >>> sampler.step(sampler.init(8), 10).chains
+        8
     """
 
     name = "swendsen-wang"

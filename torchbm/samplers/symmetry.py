@@ -21,9 +21,26 @@ from torchbm.samplers.hidden import HiddenSpace
 class SymmetryCluster(IsingSampler):
     """Swendsen-Wang between two moves in which clusters trade places with their mirror images.
 
-    Fields drop out of the exchange, so it frees the clusters that they pin. It works on the
-    hidden layer alone where that is pairwise. The option `symmetries` replaces the model's own:
-    at least one must be its own inverse, and the others move its centre about.
+    Fields drop out of the exchange, so it frees the clusters that they pin. It works on the hidden
+    layer alone where that is pairwise. The option `symmetries` replaces the model's own: at least
+    one must be its own inverse, and the others move its centre about.
+
+    The exchange is that of Heringa and Blöte (1998).
+
+    Args:
+        model: A Hamiltonian or a module.
+        beta: Inverse temperature. Leave it out for a machine, which has it built in.
+        backend: "numba", "triton" or "torch"; "auto" takes the fastest on the device.
+        device: Such as "cuda". By default it is the model's own, or the CPU.
+        clamp: `{site: value}`, for sites that keep their values. Whole numbers are positions, and
+            other keys are labels.
+        magnetization: Must be None, since this update changes it.
+        **options: `symmetries` and `virtual_coupling`.
+
+    Examples:
+        >>> sampler = tb.samplers.SymmetryCluster(tb.models.kagome(2, 0.1), 0.3)
+        >>> sampler.step(sampler.init(8), 10).chains
+        8
     """
 
     name = "symmetry-cluster"

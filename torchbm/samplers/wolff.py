@@ -19,8 +19,25 @@ class Wolff(IsingSampler):
     """Flips the clusters that hold one of `seeds` random sites, if their total field allows.
 
     A many-spin model's clusters are those of its hidden layer where that is pairwise, and else
-    those of `ConditionalCluster`. The rest of the model stands still, so away from a critical
-    point it needs a local sweep beside it.
+    those of `ConditionalCluster`. The rest of the model stands still, so away from a critical point
+    it needs a local sweep beside it.
+
+    See Wolff (1989).
+
+    Args:
+        model: A Hamiltonian or a module.
+        beta: Inverse temperature. Leave it out for a machine, which has it built in.
+        backend: "numba", "triton" or "torch"; "auto" takes the fastest on the device.
+        device: Such as "cuda". By default it is the model's own, or the CPU.
+        clamp: `{site: value}`, for sites that keep their values. Whole numbers are positions, and
+            other keys are labels.
+        magnetization: Must be None, since this update changes it.
+        **options: `seeds`, which is 4 by default.
+
+    Examples:
+        >>> sampler = tb.samplers.Wolff(tb.models.square(4), 0.3)
+        >>> sampler.step(sampler.init(8), 10).chains
+        8
     """
 
     name = "wolff"

@@ -20,7 +20,7 @@ from torchbm.results.disorder import average_samples
 from torchbm.results.run import Progress, Run
 from torchbm.results.summary import Summarizer
 from torchbm.samplers import Sampler
-from torchbm.samplers.core.order import Order, OrderLike
+from torchbm.samplers.core.order import Order, OrderLike, order_of
 from torchbm.samplers.core.subject import terms_of
 from torchbm.simulation.frozen import (
     few_chains_problem,
@@ -32,7 +32,7 @@ from torchbm.simulation.ranks import Ranks, pooled, selected
 from torchbm.simulation.recorder import Recorder
 from torchbm.simulation.valleys import ValleyProbe
 from torchbm.statistics.blocks import Blocks
-from torchbm.statistics.convergence import OTHER_SAMPLER
+from torchbm.statistics.convergence import OTHER_SAMPLER, with_other_samplers
 from torchbm.statistics.estimates import Estimate
 from torchbm.statistics.standard import OWN_ORDER
 
@@ -40,6 +40,7 @@ _FIRST_STEPS = 1000
 _ENOUGH = 64  # chains from scattered starts; they then check each other
 # Where steps="auto" gives up. The first is in modelled nanoseconds, so no clock decides.
 _MOST_COST, _MOST_SAMPLES = 3e10, 2**23
+_SURE = 3200  # the taus, of all chains together, past which a pass needs no confirming
 _SPINS_PER_CALL = 2**22
 _FIXED = (
     "beta",
@@ -57,7 +58,10 @@ _FIXED = (
 
 
 class Simulation:
-    """Warm-up and measured sweeps of this rank's share of `chains`."""
+    """Warm-up and measured sweeps of this rank's share of `chains`.
+
+    With steps="auto" it goes on until it has converged, and is `fewest_taus` long.
+    """
 
     @checks.host_tensors
     def __init__(
@@ -73,14 +77,15 @@ class Simulation:
         order_parameter: OrderLike = None,
         keep_every: int | None = None,
         reason: str = "",
+        fewest_taus: float = 0,
         ranks: Ranks = Ranks(),  # noqa: B008 (immutable)
     ) -> None:
         self.sampler, self.reason, self.ranks = sampler, reason, ranks
         self.chains, self.steps, self.warmup = checked_lengths(chains, steps, warmup)
-        self.open_ended = steps == "auto"
+        self.open_ended, self._fewest_taus = steps == "auto", fewest_taus
         if advice := sampler.slower_than_a_cpu(self.chains // ranks.size, self.warmup + self.steps):
             checks.warn(advice)
-        given = None if order_parameter is None else Order(order_parameter, sampler.n_spins)
+        given = order_of(order_parameter, sampler)
         self._order = given or sampler.own_order
         measured = resolve(observables, sampler.model, self._order)
         if OWN_ORDER in measured.measured:  # the user's own, by that name
@@ -123,10 +128,11 @@ class Simulation:
             "observables": list(measured.measured),
             "order_parameter": given and given.digest,
             "keep_every": self.recorder.keep_every,
+            **({"order_by_sites": True} if self._order and sampler.model.one_hot else {}),
             "asked_warmup": self.warmup,
         }
         self._result: Run | None = None
-        self._stopped = False
+        self._stopped, self._confirming = False, False
         self._probe = ValleyProbe(sampler)
 
     def _shared_out(self, paired: bool) -> range:
@@ -202,10 +208,11 @@ class Simulation:
             self.recorder.blocks, self.progress, self._result = blocks, progress, None
 
     @checks.host_tensors
-    def extend(self) -> bool:
+    def extend(self, may_confirm: bool = True) -> bool:
         """With steps="auto", double a run that has not converged, and say whether it did.
 
-        All ranks call it.
+        A few chains pass soonest when they have missed their rare excursions. So a marginal pass
+        only sets the length, and a new stretch gives the result. All ranks call it.
         """
         samples = 2 * self.steps * self.chains
         if (
@@ -215,11 +222,23 @@ class Simulation:
         ):
             return False
         run = self.result()
-        if run.converged or math.isinf(run["energy"].error):
+        if math.isinf(run["energy"].error):
             return False
-        # The run was too short, so its warm-up was as well.
-        every = self.recorder.keep_every or 1
-        dropped = self.steps // 3 // every * every
+        taus = [
+            own.tau
+            for name, own in run.items()
+            if self._summarizer.counts(name) and not np.ndim(own.tau)
+        ]
+        length = self.steps / np.nanmax([0.5, *taus])
+        passed, marginal = (
+            run.converged and length >= self._fewest_taus,
+            length * self.chains < _SURE,
+        )
+        if passed and (self._confirming or not (marginal and may_confirm)):
+            return False
+        # A run that was too short had too short a warm-up as well.
+        every, self._confirming = self.recorder.keep_every or 1, passed
+        dropped = self.steps // (1 if self._confirming else 3) // every * every
         self.recorder.resize(2 * self.steps, dropped)
         self.warmup, self.steps, self._result = self.warmup + dropped, 2 * self.steps, None
         return True
@@ -247,7 +266,8 @@ class Simulation:
         estimates, problem, report = self._judged(progress, series, blocks)
         self._result = Run(
             model=sampler.snapshot(),
-            settings={**self._settings, "steps": self.steps, "warmup": self.warmup},
+            settings={**self._settings, "steps": self.steps, "warmup": self.warmup}
+            | ({"confirming": True} if self._confirming else {}),
             series=series,
             estimates=estimates,
             problem=problem,
@@ -295,6 +315,7 @@ class Simulation:
                 "for each clamp's own answer use tb.Boltzmann(model).condition(rows). Here chains "
                 f"with different clamps are pooled, and {problem}"
             )
+        problem = with_other_samplers(problem, self.sampler.name, bool(self.reason))
         return estimates, self._summarizer.rounding_problem(arrays) or problem, report
 
     def _chain_problems(self, progress: Progress, tempered: bool) -> list[str]:
@@ -329,6 +350,7 @@ class Simulation:
         if steps < measured:
             raise ValueError(f"cannot resume: the checkpoint already has {measured} steps; {fix}")
         self.steps, self.warmup, self._result = steps, run.settings["warmup"], None
+        self._confirming = run.settings.get("confirming", False)
         self.progress = selected(run.progress, self._share, self.sampler.device)
         # An earlier release may have measured an order parameter that this model no longer has.
         self.recorder.series = {
@@ -344,6 +366,23 @@ class Simulation:
         if run.configurations is not None:
             self.recorder.configurations = run.configurations[:, self._share]
         self.recorder.resize(self.steps)
+        linear = self._order is not None and self._order.functions
+        if linear and self._settings.get("order_by_sites") and "order_by_sites" not in run.settings:
+            self._rescale_order(measured, bool(self._settings["order_parameter"]))
+
+    def _rescale_order(self, measured: int, given: bool) -> None:
+        """Up to release 0.3, an order parameter on q-state sites was a mean over their spins."""
+        assert self._order
+        series, scale, offsets = self.recorder.series, self._order.scale, self._order.offsets
+        if given and len(offsets) == 1:
+            series["magnetization"].mul_(scale).add_(offsets)
+            series["abs_magnetization"] = series["magnetization"].abs()
+        elif not offsets.any():
+            for name in ("magnetization", "abs_magnetization") if given else (OWN_ORDER,):
+                series[name].mul_(scale)
+        else:  # its length cannot be worked out, so those steps become warm-up
+            self.recorder.resize(self.steps, measured)
+            self.warmup += measured
 
 
 def _is_reversed(order: Order, sampler: Sampler) -> bool:

@@ -55,16 +55,36 @@ def minimize(
     checkpoint_seconds: float = 60.0,
     progress: bool = True,
 ) -> Minimum:
-    """Search until the energy is at most `target`, is proved lowest, or a limit is reached.
+    """Search for a ground state, until one is proved or a limit is reached.
 
-    The limits are `seconds` (10, unless `sweeps` is given) and `sweeps` of each chain. Only a
-    search limited by `sweeps` alone is repeatable. It anneals `chains` at a time, for longer and
-    longer, and lowers their states by tabu search and by merging them. A model of small treewidth
-    is solved by elimination, and one with no frustration by linear algebra. A machine's energy is
-    its free energy; a dense one is enumerated, or else searched by `tb.Boltzmann`'s `mode`.
+    It anneals for longer and longer (Kirkpatrick, Gelatt and Vecchi, 1983), and lowers the states
+    by tabu search and by merging them. A model of small treewidth is solved by elimination, and one
+    with no frustration by linear algebra. A machine's energy is its free energy. A dense one is
+    enumerated, or else searched by the `mode` of `tb.Boltzmann`.
 
-    `start` [n_spins] or [at most chains, n_spins] are known states, and the result is no worse.
-    With `checkpoint`, the search is saved between rounds, and goes on from that file if it exists.
+    Args:
+        model: A Hamiltonian or a module.
+        seconds: The time limit: 10, unless `sweeps` is given.
+        target: An energy that is low enough to stop at.
+        sweeps: A limit for each chain. Only a search that this alone limits is repeatable.
+        chains: How many are annealed at a time.
+        seed: Fixes the random numbers.
+        clamp: `{site: value}`, for sites that keep their values. Whole numbers are positions, and
+            other keys are labels.
+        start: Known states, [n_spins] or [at most chains, n_spins]. The result is no worse.
+        backend: "numba", "triton" or "torch"; "auto" takes the fastest on the device.
+        device: Such as "cuda". By default it is the model's own, or the CPU.
+        checkpoint: A file that keeps the search between rounds. The same call goes on from it.
+        checkpoint_seconds: How often the checkpoint is written.
+        progress: Whether long work shows a bar.
+
+    Returns:
+        A `Minimum`, with the lowest `energy` and `spins` that have it.
+
+    Examples:
+        >>> best = tb.minimize(tb.models.square(4))
+        >>> best.energy, best.proved
+        (-32.0, True)
     """
     started = working_time()
     checks.time_limit(seconds)

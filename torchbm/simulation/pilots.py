@@ -18,9 +18,10 @@ import torch
 from torchbm.base.catalogue import parts_of
 from torchbm.base.deadlines import out_of_time
 from torchbm.samplers import Cycle, Sampler
-from torchbm.samplers.core.order import Order, OrderLike
+from torchbm.samplers.core.order import OrderLike, order_of
 from torchbm.simulation.frozen import frozen_problem, frozen_samples
 from torchbm.simulation.names import SAMPLERS
+from torchbm.statistics.convergence import among_ground_states
 from torchbm.statistics.estimates import integrated_tau
 
 USUAL_CHAINS, USUAL_SWEEPS = 64, 1200  # the defaults of `tb.sample`
@@ -30,7 +31,7 @@ _MOST_COST = 1.5e9  # modelled nanoseconds for one candidate's pilot
 _SHORT_RUN = 1e10  # and for a usual run whose steps repeat a sweep
 _RESOLVED = 15  # the measured part of a pilot must be this many tau long
 _TAIL = 4  # without tempering, the slowest of many samples is so much slower than that of a few
-_FAST_TAU = 6  # in steps; the dearer moves could then gain little
+_FAST_TAU = 10  # in steps; the dearer moves could then gain little
 _WANTED_TAU = 4  # in steps, which suits a usual run
 
 
@@ -102,11 +103,7 @@ def _best_once_settled(pilots: list[_Pilot], closest: _Pilot, budget: float) -> 
 
 class _Pilot:
     def __init__(self, sampler: Sampler, order_parameter: OrderLike) -> None:
-        self.order = (
-            sampler.own_order
-            if order_parameter is None
-            else Order(order_parameter, sampler.n_spins)
-        )
+        self.order = order_of(order_parameter, sampler) or sampler.own_order
         # Over disorder, the slowest sample counts.
         self.samples = getattr(sampler.model, "n_samples", 1)
         self.chains = _CHAINS if self.samples == 1 else 2 * self.samples
@@ -139,7 +136,9 @@ class _Pilot:
             [integrated_tau(own) for own in np.split(series[sweeps // 4 :], self.samples, axis=1)]
             for series in self.series
         )
+        late = self.series[:, sweeps // 4 :]
         frozen = np.isnan(energy).any() and not self.sampler.is_flat
+        frozen = frozen and not among_ground_states(late[0], np.abs(late[1]), self.sampler.n_sites)
         self.tau = math.inf if frozen else float(np.nanmax([0.5, *energy, *magnetization]))
         self.resolved = _RESOLVED * self.tau <= 0.75 * sweeps
 

@@ -60,19 +60,45 @@ def sample(
     progress: bool = True,
     distributed: bool = True,
 ) -> Run:
-    """Sample a Hamiltonian at `beta`, a machine, or a built sampler, measuring after each sweep.
+    """Sample a model by Markov chains, and estimate its observables with error bars.
 
-    `steps="auto"` doubles the run until it has converged, within a fixed amount of work.
-    `observables` maps names to functions from float64 spins [batch, n_spins] to values
-    [batch, ...], or lists such mappings and the names of built-in ones. `order_parameter` takes
-    the place of m: weights [n_spins] or [components, n_spins], or such a function. With a
-    `magnetization`, the composition is fixed.
-    `keep_every=k` keeps every k-th configuration. In `clamp`, whole numbers are positions and
-    other keys are labels. After `seconds`, tuning included, the run stops however far it has come.
+    Args:
+        model: A Hamiltonian, a module, or a sampler that is built already.
+        beta: Inverse temperature. Leave it out for a machine, which has it built in.
+        sampler: A name such as "swendsen-wang", a cycle such as "pair-cluster+2*metropolis", or a
+            sampler. "auto" chooses by short pilot runs.
+        chains: How many independent chains run side by side.
+        steps: Measured sweeps of each chain. "auto" doubles them until the run has converged,
+            within a fixed amount of work.
+        warmup: Sweeps before the first measurement.
+        seed: Fixes the random numbers.
+        backend: "numba", "triton" or "torch"; "auto" takes the fastest on the device.
+        device: Such as "cuda". By default it is the model's own, or the CPU.
+        start: "ordered", "random", "mixed" for some of each, or spins [n_spins] or [chains,
+            n_spins].
+        clamp: `{site: value}`, for sites that keep their values. Whole numbers are positions, and
+            other keys are labels.
+        magnetization: Holds the composition fixed at this m, or at one for each sublattice.
+        observables: Maps names to functions from float64 spins [batch, n_spins] to values [batch,
+            ...]. Or lists such mappings, and the names of built-in ones.
+        order_parameter: Takes the place of m: weights [n_spins] or [components, n_spins], or a
+            function of the spins. On q-state sites there is a weight for each state of each site.
+        keep_every: Keeps every so many configurations, in `run.configurations`.
+        seconds: A time limit, tuning included. The run then stops, however far it has come.
+        checkpoint: A file that keeps the run as it goes. The same call resumes it.
+        checkpoint_seconds: How often the checkpoint is written.
+        progress: Whether long work shows a bar.
+        distributed: Whether the ranks of a process group share the chains. All must then make the
+            same call.
 
-    With `checkpoint`, the run is saved to that file as it goes and resumed from it if it
-    exists. In a process group every rank must make the same call, unless `distributed=False`.
-    A run that has not converged gives one `ConvergenceWarning`.
+    Returns:
+        A `Run`, which maps each observable's name to its `Estimate`. Unless it has `converged`, it
+        gives one `ConvergenceWarning`.
+
+    Examples:
+        >>> run = tb.sample(tb.models.square(4), 0.3)
+        >>> run.converged, round(run["energy"].mean, 1)
+        (True, -0.8)
     """
     checked_lengths(chains, steps, warmup)
     checks.random_seed(seed)
@@ -154,9 +180,15 @@ def complete(
     deadline: float | None = None,
 ) -> Run:
     checkpointer = checkpointer or Checkpointer(simulation, None, 0, exists=False)
+    began = working_time()
+
+    def has_time() -> bool:
+        """For a run of twice the length so far."""
+        return not deadline or simulation.ranks.agreed(3 * working_time() - 2 * began < deadline)
+
     try:
         with simulation_bar(simulation, progress) as bar:
-            while simulation.remaining or simulation.extend():
+            while simulation.remaining or simulation.extend(has_time()):
                 simulation.advance(simulation.chunk - simulation.progress.sweeps % simulation.chunk)
                 show_progress(bar, simulation)
                 checkpointer.save_if_due()

@@ -44,11 +44,25 @@ def scan(
     progress: bool = True,
     **options: Any,
 ) -> Scan:
-    """Run `tb.sample(model(size), 1 / T, ...)` at every point, each with a seed of its own.
+    """Run `tb.sample` at every size and temperature, as for finding a critical point.
 
-    `temperatures` may map each size to its own. "auto" chooses once for each size, at the middle
-    temperature. `checkpoint` is a folder that keeps every point's run, and resumes the scan.
-    An `order_parameter` may be a mapping from each size to its own.
+    Args:
+        model: A function from a size to a Hamiltonian.
+        sizes: Those that it is given.
+        temperatures: Values of 1 / beta, or a mapping from each size to its own.
+        sampler: A name. "auto" chooses once for each size, at the middle temperature.
+        steps: As in `tb.sample`.
+        seed: Each point gets a seed of its own from it.
+        checkpoint: A folder that keeps every point's run. The same call resumes the scan.
+        progress: Whether long work shows a bar.
+        **options: Others of `tb.sample`. An `order_parameter` may map each size to its own.
+
+    Returns:
+        A `Scan`, with `plot`, `to_csv` and a `fit` of the Binder crossing.
+
+    Examples:
+        >>> tb.scan(tb.models.square, [3, 4], [2.0, 2.5]).converged
+        True
     """
     if not callable(model):
         raise TypeError("model must be a function of the size, such as tb.models.square")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchbm.base import checks
-from torchbm.base.arguments import Device
+from torchbm.base.arguments import Array, Device
 from torchbm.base.compiling import working_time
 from torchbm.base.deadlines import out_of_time, within
 from torchbm.models.hamiltonian import Hamiltonian, require_no_forbidden
@@ -22,6 +23,7 @@ from torchbm.results.curve import Curve
 from torchbm.results.run import Run
 from torchbm.samplers import ParallelTempering
 from torchbm.samplers.core.ising import IsingSampler
+from torchbm.samplers.core.order import Order
 from torchbm.samplers.histogram import HistogramSampler
 from torchbm.samplers.multicanonical import Multicanonical, learn_weights, random_energies
 from torchbm.samplers.single_site import local_sampler, single_site_type
@@ -55,18 +57,47 @@ def thermodynamics(
     seed: int = 0,
     backend: str = "auto",
     device: Device = None,
+    order_parameter: Array | None = None,
     seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
     progress: bool = True,
     distributed: bool = True,
 ) -> Curve:
-    """Sample from beta = 0 up to the largest of `betas`, which are the rows of the result's table.
+    """Every temperature from one run, with the entropy and log Z.
 
-    `sampler` is "tempering", "tempering:NAME" or "multicanonical". "auto" tunes a ladder, and
-    turns to the multicanonical walk if ladders that start low and at random do not come to agree,
-    as across a first-order transition. One step is as many sweeps as tuning found useful. The other
-    options are those of `tb.sample`; the checkpoint begins after the tuning.
+    It samples from beta = 0 up to the largest of `betas`, and reweights the histograms (Ferrenberg
+    and Swendsen, 1989). One step is as many sweeps as tuning found useful.
+
+    Args:
+        model: A Hamiltonian.
+        betas: The rows of the result's table.
+        sampler: "tempering", "tempering:NAME" or "multicanonical" (Berg and Neuhaus, 1992). "auto"
+            tunes a ladder, and turns to the multicanonical walk if ladders from different starts do
+            not come to agree, as across a first-order transition.
+        chains: How many independent chains run side by side.
+        steps: Measured sweeps of each chain. "auto" doubles them until the run has converged,
+            within a fixed amount of work.
+        warmup: Sweeps before the first measurement.
+        seed: Fixes the random numbers.
+        backend: "numba", "triton" or "torch"; "auto" takes the fastest on the device.
+        device: Such as "cuda". By default it is the model's own, or the CPU.
+        order_parameter: Weights [n_spins] or [components, n_spins], in place of m.
+        seconds: A time limit, tuning included.
+        checkpoint: A file that keeps the run from the end of the tuning on. The same call resumes
+            it.
+        checkpoint_seconds: How often the checkpoint is written.
+        progress: Whether long work shows a bar.
+        distributed: Whether the ranks of a process group share the chains. All must then make the
+            same call.
+
+    Returns:
+        A `Curve`, whose `at(beta)` has the observables anywhere in the range.
+
+    Examples:
+        >>> curve = tb.thermodynamics(tb.models.square(3), [0.2, 0.4], "tempering")
+        >>> round(curve.at(0.0)["entropy"].mean, 3)
+        0.693
     """
     if not isinstance(model, Hamiltonian):
         raise TypeError(f"thermodynamics takes a Hamiltonian, not {type(model).__name__}")
@@ -81,6 +112,11 @@ def thermodynamics(
     checks.one_of(
         str(sampler).partition(":")[0], "sampler", ("auto", "tempering", "multicanonical")
     )
+    if callable(order_parameter):
+        raise TypeError("every rung is measured in compiled code; give order_parameter as weights")
+    order = (
+        None if order_parameter is None else Order(order_parameter, model.n_spins, model.one_hot)
+    )
     ranks = Ranks.current(distributed)
     settings = {"backend": backend, "device": device}
     stored = stored_run(None if checkpoint is None else Path(checkpoint), ranks)
@@ -90,6 +126,7 @@ def thermodynamics(
             counting = _tuned(model, rows[-1], sampler, chains, seconds or math.inf, settings)
     else:
         counting = _as_stored(model, rows[-1], sampler, stored, settings)
+    counting.follow(order)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         run = sample(
@@ -105,7 +142,7 @@ def thermodynamics(
             progress=progress,
             distributed=distributed,
         )
-    problem = run.problem.replace(f", or {OTHER_SAMPLER}", "")
+    problem = re.sub(f", or {OTHER_SAMPLER}[^.]*", "", run.problem)
     if not problem and (missed := _missed_share(model, run)) > _MOST_MISSED:
         problem = (
             f"chains that start in a low state at the largest beta spend {missed:.0%} of their "
@@ -131,6 +168,7 @@ def _as_stored(
             f"cannot resume: the checkpoint is of {run.sampler} at beta={run.beta:g}, not of this "
             "range and sampler; restore the settings it had, or give a new run its own checkpoint"
         )
+    options.pop("order_parameter", None)
     repeats, bins = options.pop("repeats"), Bins(*options.pop("bins"))
     if "betas" in options:
         return HistogramSampler(

@@ -20,7 +20,9 @@ _MOST_SOLVED_SPINS = 2**17
 
 def low_states(hamiltonian: Hamiltonian, clamp: dict[int, Tensor] | None = None) -> Tensor:
     """A few states [n, n_spins] of low energy, found cheaply, the lowest first."""
-    sampler = local_sampler(hamiltonian, 1.0, clamp=clamp)
+    # Annealing scales the couplings as it needs, so any beta will do that keeps them in range.
+    largest = float(hamiltonian.couplings.abs().max()) if hamiltonian.groups else 1.0
+    sampler = local_sampler(hamiltonian, min(1.0, 1e6 / largest), clamp=clamp)
     ordered = sampler.init(4).visible[1::2]
     found = [SimulatedAnnealing(sampler, _CHAINS, seed=0).anneal(_SWEEPS)[1], ordered]
     if not clamp and hamiltonian.n_spins <= _MOST_SOLVED_SPINS:

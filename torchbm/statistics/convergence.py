@@ -15,7 +15,7 @@ FEWEST_STEPS = 50
 STEPS_IN_TAUS = 50
 LARGEST_R_HAT = 1.05
 _ALARM = 5.0  # standard errors
-OTHER_SAMPLER = "a sampler that mixes better here, such as 'tempering', or 'auto' if not yet tried"
+OTHER_SAMPLER = "a sampler that mixes better here"  # which `with_other_samplers` names
 AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)
 
 
@@ -26,6 +26,27 @@ class ConvergenceWarning(UserWarning):
 def is_frozen(energy: np.ndarray) -> bool:
     """Whether `energy` [steps, chains] never changes in half of the chains."""
     return len(energy) > 1 and 2 * int(is_constant(energy, axis=0).sum()) >= energy.shape[1]
+
+
+def among_ground_states(energy: np.ndarray, size: np.ndarray, n_sites: int) -> bool:
+    """Whether the chains of constant `energy` are all at its lowest, and yet many spins move.
+
+    That shows in the `size` of the magnetisation. Both are [steps, chains].
+    """
+    still = is_constant(energy, axis=0)
+    lowest = np.isclose(energy[0, still], energy.min(), rtol=1e-12, atol=0).all()
+    return bool(still.any() and lowest and np.median(size[:, still].std(0)) > 0.1 / n_sites**0.5)
+
+
+def with_other_samplers(problem: str, name: str, was_auto: bool) -> str:
+    """The `problem` of a run of this sampler, with examples of others that could help."""
+    if "tempering" not in name:
+        examples = "'tempering'" + ("" if was_auto else " or 'auto'")
+    elif any(word in name for word in ("cluster", "wang", "wolff")):
+        examples = "tempering with more sweeps between its swaps"
+    else:
+        examples = "tempering around a cluster move" + ("" if was_auto else ", or 'auto'")
+    return problem.replace(OTHER_SAMPLER, f"{OTHER_SAMPLER}, such as {examples}")
 
 
 def diagnose(

@@ -24,11 +24,20 @@ Value = TypeVar("Value", float, np.ndarray, default=float)
 class Estimate(Verdict, Generic[Value]):
     """A value and its standard error.
 
-    `tau` is 1/2 + sum of rho(t), in sweeps, so 2 tau sweeps give one independent sample.
-    `r_hat` is split R-hat: near 1 when the chains agree. Both are NaN where no chain is
-    involved, or where a series never changes. For an observable that is an array, all four are
-    NumPy arrays of its shape, and the type is `Estimate[np.ndarray]`.
-    Unless it has `converged`, `problems` says why the value or its error may be wrong.
+    For an observable that is an array, all four are NumPy arrays of its shape. Unless it has
+    `converged`, `problems` says why the value or its error may be wrong.
+
+    Args:
+        mean: The value.
+        error: Its standard error.
+        tau: 1/2 + the sum of rho(t), in steps, so 2 tau steps give one independent sample. It is
+            NaN where no chain is involved, or where a series never changes.
+        r_hat: Split R-hat, which is near 1 when the chains agree (Gelman and Rubin, 1992). It is
+            NaN where `tau` is.
+
+    Examples:
+        >>> print(tb.Estimate(1.23456, 0.012))
+        1.235 ± 0.012
     """
 
     mean: Value
@@ -77,6 +86,17 @@ def autocorrelation(values: Array) -> np.ndarray:
     """rho(t) [steps] of a series [steps, chains], about the mean of all chains together.
 
     About its own mean, a stuck chain would look fast. This way it shows as a slow one.
+
+    Args:
+        values: A series [steps, chains], or [steps].
+
+    Returns:
+        rho [steps], from 1 at t = 0.
+
+    Examples:
+        >>> series = np.random.default_rng(0).normal(size=(1000, 8)).repeat(4, axis=0)
+        >>> round(float(tb.analysis.autocorrelation(series)[2]), 1)
+        0.5
     """
     series = as_series(values)
     if is_constant(series):
@@ -92,7 +112,19 @@ def autocorrelation(values: Array) -> np.ndarray:
 
 
 def integrated_tau(values: Array) -> float:
-    """1/2 + sum of rho(t), cut off by Geyer's initial monotone sequence, and at least 1/2."""
+    """1/2 + the sum of rho(t), cut off by the initial monotone sequence (Geyer, 1992).
+
+    Args:
+        values: A series [steps, chains], or [steps].
+
+    Returns:
+        Tau in steps, at least 1/2. It is NaN for a constant series.
+
+    Examples:
+        >>> series = np.random.default_rng(0).normal(size=(1000, 8)).repeat(4, axis=0)
+        >>> round(tb.analysis.integrated_tau(series))
+        2
+    """
     series, blocked = as_series(values), 1
     if is_constant(series):
         return math.nan
@@ -111,7 +143,19 @@ def integrated_tau(values: Array) -> float:
 
 
 def exponential_tau(values: Array) -> float:
-    """The paper's tau: a fit of rho(t) = A exp(-t / tau), while rho is well above its noise."""
+    """The paper's tau: a fit of rho(t) = A exp(-t / tau), while rho is well above its noise.
+
+    Args:
+        values: A series [steps, chains], or [steps].
+
+    Returns:
+        Tau in steps, or NaN if too few lags stand above the noise.
+
+    Examples:
+        >>> series = np.random.default_rng(0).normal(size=(1000, 8)).repeat(4, axis=0)
+        >>> 1 < tb.analysis.exponential_tau(series) < 3
+        True
+    """
     series = as_series(values)
     rho = autocorrelation(series)
     floor = max(0.05, 5 * math.sqrt(2 * integrated_tau(series) / series.size))
@@ -135,7 +179,19 @@ def split_r_hat(series: np.ndarray) -> float:
 
 
 def estimate(values: Array) -> Estimate:
-    """The mean of a series [steps, chains]."""
+    """The mean of a correlated series, with its error.
+
+    Args:
+        values: A series [steps, chains], or [steps].
+
+    Returns:
+        An `Estimate`.
+
+    Examples:
+        >>> series = np.random.default_rng(0).normal(size=(1000, 8)).repeat(4, axis=0)
+        >>> round(tb.analysis.estimate(series).error, 2)
+        0.01
+    """
     series = as_series(values)
     mean, tau = float(series.mean()), integrated_tau(series)
     if math.isnan(tau):

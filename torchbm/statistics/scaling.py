@@ -15,7 +15,24 @@ from torchbm.statistics.estimates import Estimate
 
 @dataclass(frozen=True)
 class BinderFit(Verdict):
-    """U = cubic(L^(1/nu) (T - Tc)). A `p_value` below 0.01 says that this does not fit."""
+    """The fit U = cubic(L^(1/nu) (T - Tc)).
+
+    Attributes:
+        critical_temperature: Tc, as an `Estimate`.
+        nu: The exponent of the correlation length.
+        binder: U at Tc.
+        chi_square: Of the fit.
+        degrees_of_freedom: Of the fit.
+        p_value: Below 0.01, it says that the form does not fit.
+        coefficients: Of the cubic.
+
+    Examples:
+        >>> sizes, temperatures = np.repeat([8, 16], 6), np.tile(np.linspace(2.2, 2.3, 6), 2)
+        >>> binder = 0.6 - 0.1 * np.tanh(sizes * (temperatures - 2.25))
+        >>> found = tb.analysis.fit_binder(sizes, temperatures, binder, np.full(12, 0.001))
+        >>> round(found.nu.mean, 1)
+        1.0
+    """
 
     critical_temperature: Estimate
     nu: Estimate
@@ -49,10 +66,29 @@ def fit_binder(
     resamples: int = 200,
     seed: int = 0,
 ) -> BinderFit:
-    """Fit points given as four arrays of one length. Errors come from a parametric bootstrap.
+    """Find a critical point from the crossing of Binder's cumulants (Binder, 1981).
 
-    They are statistical only, and grow by sqrt(chi^2 / degrees of freedom) if that exceeds 1.
-    `correction` adds a term c L^-correction for the leading correction to scaling.
+    Errors come from a parametric bootstrap. They are statistical only, and grow by the root of
+    chi-squared over the degrees of freedom if that exceeds 1.
+
+    Args:
+        sizes: L of each point.
+        temperatures: T of each point.
+        binder: U of each point.
+        errors: Those of `binder`.
+        correction: Adds a term c L^-correction, for the leading correction to scaling.
+        resamples: Of the bootstrap.
+        seed: Fixes the random numbers.
+
+    Returns:
+        A `BinderFit`.
+
+    Examples:
+        >>> sizes, temperatures = np.repeat([8, 16], 6), np.tile(np.linspace(2.2, 2.3, 6), 2)
+        >>> binder = 0.6 - 0.1 * np.tanh(sizes * (temperatures - 2.25))
+        >>> found = tb.analysis.fit_binder(sizes, temperatures, binder, np.full(12, 0.001))
+        >>> round(found.critical_temperature.mean, 2)
+        2.25
     """
     from scipy.optimize import least_squares
     from scipy.stats import chi2
@@ -102,7 +138,20 @@ def fit_binder(
 
 
 def fit_dynamic_exponent(sizes: Array, taus: Array, errors: Array | None = None) -> Estimate:
-    """z in tau = A L^z. Without `errors`, the scatter of three or more sizes sets its error."""
+    """Fit tau = A L^z.
+
+    Args:
+        sizes: L of each point.
+        taus: Tau of each point.
+        errors: Those of `taus`. Without them, the scatter of three or more sizes sets the error.
+
+    Returns:
+        z, as an `Estimate`.
+
+    Examples:
+        >>> round(tb.analysis.fit_dynamic_exponent([4, 8, 16], [16, 64, 256]).mean, 2)
+        2.0
+    """
     size, tau, error = _columns(sizes, taus, taus if errors is None else errors)
     if len(set(size)) < 2 + (errors is None) or (tau <= 0).any():
         raise ValueError("z needs positive taus at three sizes, or at two with their errors")

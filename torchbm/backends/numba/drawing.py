@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import threading
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -38,11 +40,26 @@ class LayerStream(NamedTuple):
 def draw_spins(fields: Tensor, stream: Stream, out: Tensor) -> None:
     # The kernel follows raw pointers.
     assert fields.shape == out.shape and len(stream.chains) == len(out)
-    chains, units = fields.shape
-    row = vectors((-(-units // _LANES), _LANES), np.float32)
-    chance = LayerStream(stream.seed, np.ascontiguousarray(stream.chains.numpy()), _PURPOSES, row)
-    layer = Layer(chains, units, fields.contiguous().numpy(), out.numpy())
-    run_kernel(draw_layer, Packed(layer), Packed(chance), 0, stream.tick)
+    arrays = fields.contiguous(), out, stream.chains.contiguous()
+    assert (
+        fields.is_cpu and out.is_cpu and out.is_contiguous() and stream.chains.dtype == torch.int64
+    )
+    layer, chance = _packed(fields.shape, fields.dtype, out.dtype, threading.get_ident())
+    layer.words[2], layer.words[3], chance.words[1] = (own.data_ptr() for own in arrays)
+    chance.words[0] = stream.seed
+    run_kernel(draw_layer, layer, chance, 0, stream.tick)
+
+
+@lru_cache(64)
+def _packed(shape: Any, fields: Any, spins: Any, _thread: int) -> tuple[Packed, Packed]:
+    """Arguments that lack their addresses. Packing them anew would take longer than a small draw."""
+    row = vectors((-(-shape[1] // _LANES), _LANES), np.float32)
+    layer = Layer(
+        shape[0],
+        shape[1],
+        *(torch.empty(0, dtype=own, device="cpu").numpy() for own in (fields, spins)),
+    )
+    return Packed(layer), Packed(LayerStream(0, np.zeros(0, np.int64), _PURPOSES, row))
 
 
 def draw_layer(layers: Pointer, chances: Pointer, _: int, tick: int) -> None:

@@ -93,14 +93,16 @@ def _joined(parts: list[Strips]) -> tuple[int, np.ndarray, Vectors]:
     After its header, a strip has each factor's place and its vector of steps, or -1.
     """
     headers, places, closes, bases, steps = map(np.concatenate, zip(*parts, strict=True))
-    distinct, which = np.unique(np.vstack([bases, steps]).view(f"V{STRIP}"), return_inverse=True)
+    distinct, which = np.unique(
+        np.vstack([bases, steps]).view(f"V{STRIP}")[:, 0], return_inverse=True
+    )
     table = vectors((len(distinct), STRIP), np.int8)
     table.array[:] = distinct[:, None].view(np.int8)
     first = starts(_HEADER + 2 * headers[:, _LENGTH])
     words = np.full(first[-1] + _HEADER, -1, np.int32)
-    words[first[:-1, None] + np.arange(_HEADER)] = np.hstack([headers, which[: len(bases)]])
+    words[first[:-1, None] + np.arange(_HEADER)] = np.column_stack([headers, which[: len(bases)]])
     factors = ranges(first[:-1] + _HEADER, 2 * headers[:, _LENGTH])[::2]
-    words[factors], words[factors[closes] + 1] = places, which[len(bases) :, 0]
+    words[factors], words[factors[closes] + 1] = places, which[len(bases) :]
     return len(headers), words, table
 
 

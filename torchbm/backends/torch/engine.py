@@ -51,6 +51,9 @@ class Measurer:
         for column, energy_function in zip(weights.T, monitor.linear, strict=True):
             column[energy_function.terms.sites] = -energy_function.couplings
         self._weights = weights.to(engine.device)
+        self._constants = weights.new_tensor([own.constant for own in monitor.linear]).to(
+            engine.device
+        )
 
     def measure(self, work: Tensor, sweep: int) -> Tensor:
         """Note this sweep, and give the energy of every replica."""
@@ -70,7 +73,7 @@ class Measurer:
 
     def measure_linear(self, work: Tensor, sweep: int) -> None:
         spins = work[: self.engine.n_spins, :: self.stride].double()
-        torch.mm(spins.T, self._weights, out=self.trace.linear[sweep])
+        torch.addmm(self._constants, spins.T, self._weights, out=self.trace.linear[sweep])
 
     def finish(self) -> None:
         if self.monitor.below is not None:

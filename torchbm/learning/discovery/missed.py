@@ -50,13 +50,30 @@ def missed_terms(
     seed: int = 0,
     progress: bool = True,
 ) -> Missed:
-    """The sets of up to `max_order` spins whose couplings in `model` the data refutes.
+    """Find the sets of spins whose couplings in a model the data refutes.
 
-    The result maps sorted sites to z, the strongest first: the coupling that should be added, in
-    units of its error. It is empty if chance explains all. If the model is right, the chance of
-    any entry is at most `false_alarms`. A Hamiltonian is at `beta`, by default 1. The search, its
-    limits and `data` are those of `tb.discover`. For q-state sites, z is the root of a table's
-    chi-squared.
+    The search and its limits are those of `tb.discover`.
+
+    Args:
+        model: A Hamiltonian or a module.
+        data: Rows, in any form that `tb.fit` takes.
+        max_order: The most spins in a set.
+        beta: For a Hamiltonian, by default 1.
+        units: "binary" for data of 0 and 1.
+        weights: Of the rows, as in `tb.fit`.
+        false_alarms: The most chance of any entry, if the model is right.
+        seed: Fixes the random numbers.
+        progress: Whether long work shows a bar.
+
+    Returns:
+        A mapping from sorted sites to z, the strongest first: the coupling that should be added, in
+        units of its error. For q-state sites, z is the root of a table's chi-squared. It is empty
+        if chance explains all.
+
+    Examples:
+        >>> data = tb.dataset(tb.Hamiltonian({(0, 1): 1.0, (1, 2, 3): 1.0}), 0.5, 2000)
+        >>> list(tb.missed_terms(tb.Hamiltonian({(0, 1): 0.5}, 4), data))
+        [(1, 2, 3)]
     """
     beta = 1.0 if beta is None and isinstance(model, Hamiltonian) else beta
     device = checks.usable_device(subject_of(model, beta).device)

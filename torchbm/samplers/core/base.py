@@ -27,7 +27,17 @@ _NOTICED = 1e9  # nanoseconds
 
 @dataclass(frozen=True, eq=False, repr=False)
 class State:
-    """Everything the next step needs, random stream included. Every tensor is [chains, ...]."""
+    """Everything that the next step needs. Every tensor is [chains, ...].
+
+    Attributes:
+        visible: The measured spins.
+        stream: The counters of its random numbers.
+        latent: Any others, such as hidden units or tempering's replicas.
+
+    Examples:
+        >>> tb.samplers.Metropolis(tb.models.square(4), 0.3).init(8).spins.shape
+        torch.Size([8, 16])
+    """
 
     visible: Tensor
     stream: Stream
@@ -65,6 +75,11 @@ class Sampler(ABC):
 
     A seed fixes every chain, whatever the threads, the other chains, or the split of the sweeps
     into calls. States are never changed, so any one can be stepped again.
+
+    Examples:
+        >>> sampler = tb.samplers.Metropolis(tb.models.square(4), 0.3)
+        >>> sampler.step(sampler.init(8), 100).spins.shape
+        torch.Size([8, 16])
     """
 
     name: str
@@ -80,10 +95,16 @@ class Sampler(ABC):
 
     @checks.host_tensors
     def init(self, chains: int | range = 64, seed: int = 0, start: Start = "mixed") -> State:
-        """Start `chains` chains, or a range of them out of a larger run.
+        """Start chains.
 
-        `start` is "ordered" (all up), "random", given spins, or "mixed": random and ordered in
-        turn, so that chains which cannot reach each other disagree.
+        Args:
+            chains: How many, or a range of them out of a larger run.
+            seed: Fixes the random numbers.
+            start: "ordered" (all up), "random", or spins. "mixed" is random and ordered in turn, so
+                that chains which cannot reach each other disagree.
+
+        Returns:
+            Their `State`.
         """
         if not isinstance(chains, range):
             chains = range(checks.whole_number(chains, "chains", 1, MAX_CHAINS))
@@ -105,7 +126,15 @@ class Sampler(ABC):
 
     @checks.host_tensors
     def step(self, state: State, sweeps: int = 1) -> State:
-        """The state after `sweeps` sweeps."""
+        """Advance the chains.
+
+        Args:
+            state: From `init`, or from an earlier step. It is not changed.
+            sweeps: How many to make.
+
+        Returns:
+            The new `State`.
+        """
         remaining = checks.whole_number(sweeps, "sweeps")
         self._check(state)
         while remaining:

@@ -22,7 +22,7 @@ from torchbm.models.hamiltonian import require_no_forbidden
 from torchbm.samplers.core.base import Measured, Sampler, State, ordered_sign
 from torchbm.samplers.core.constraints import Constraints
 from torchbm.samplers.core.kinds import subject_of
-from torchbm.samplers.core.order import Order
+from torchbm.samplers.core.order import Order, order_of
 from torchbm.samplers.core.recipe import (
     Recipe,
     Target,
@@ -190,8 +190,7 @@ class IsingSampler(Sampler, ReleasedMembers):
 
     @cached_property
     def own_order(self) -> Order | None:
-        weights = getattr(terms_of(self.model), "order_parameter", None)
-        return None if weights is None else Order(weights, self.n_spins)
+        return order_of(getattr(terms_of(self.model), "order_parameter", None), self)
 
     def snapshot(self) -> IsingModel:
         return self.subject.snapshot()

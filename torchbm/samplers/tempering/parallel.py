@@ -25,12 +25,22 @@ _COUNTERS = ("swaps", "round_trips", "sweeps", "energy_sums")
 
 
 class ParallelTempering(IsingSampler):
-    """Each chain is a ladder of replicas that swap temperatures. Results are those at `beta`.
+    """Each chain is a ladder of replicas that swap temperatures (Hukushima and Nemoto, 1996).
 
-    A sweep is one sweep of `sampler` at every temperature, in one batch, and then a round of
-    swaps between neighbours. The default is Metropolis, the heat bath for q-state sites, or Gibbs
-    for a dense machine. `betas` are the other rungs, below `beta`; by default a few rounds of
-    tuning place them. A machine's rungs scale all its weights.
+    A sweep is one sweep at every temperature, in one batch, and then a round of swaps between
+    neighbours. Results are those at `beta`. A machine's rungs scale all its weights.
+
+    Args:
+        model: A Hamiltonian or a module.
+        beta: That of the coldest rung. Leave it out for a machine.
+        sampler: Makes the sweeps. By default Metropolis, the heat bath for q-state sites, or Gibbs
+            for a dense machine.
+        betas: The other rungs, below `beta`. By default a few rounds of tuning place them.
+        **settings: `backend`, `device`, `clamp` or `magnetization`.
+
+    Examples:
+        >>> tb.samplers.ParallelTempering(tb.models.square(4), 0.5, betas=[0.2, 0.35]).betas
+        [0.5, 0.35, 0.2]
     """
 
     composes = False
