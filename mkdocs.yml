@@ -65,6 +65,7 @@ nav:
       - method.md
       - paper.md
       - performance.md
+      - accuracy.md
       - architecture.md
       - extending.md
   - API reference:

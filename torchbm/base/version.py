@@ -5,7 +5,7 @@ from __future__ import annotations
 import platform
 import sys
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 def versions() -> dict[str, str]:

@@ -52,7 +52,7 @@ def draw_spins(fields: Tensor, stream: Stream, out: Tensor) -> None:
 
 @lru_cache(64)
 def _packed(shape: Any, fields: Any, spins: Any, _thread: int) -> tuple[Packed, Packed]:
-    """Arguments that lack their addresses. Packing them anew would take longer than a small draw."""
+    """Arguments without their addresses. Packing them anew would take longer than a small draw."""
     row = vectors((-(-shape[1] // _LANES), _LANES), np.float32)
     layer = Layer(
         shape[0],
