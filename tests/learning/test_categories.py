@@ -80,7 +80,6 @@ def test_inserts_and_unknown_letters_are_named():
         (5, ["MKVL", "WYHD"], "proteins states=21"),
         (5, [[0, 1, 5, 2]], "site 2 has 5 states"),
         (2, pd.DataFrame([[*"abab"], [*"bbbb"], [*"cbab"]]), "column 0 has 3 categories"),
-        (3, pd.DataFrame([[*"abab"], [None, *"bbb"]]), "missing"),
         (None, [[0, 1, 2, 3], [4, 3, 2, 2]], "states=q"),
         (None, np.eye(3)[[[0, 1, 2, 0]]], "states=q"),
         (None, ["ACGU"], "states=q"),

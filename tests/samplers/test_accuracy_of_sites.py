@@ -20,11 +20,27 @@ MIXED = truth.Tables([3, 2, 4, 3], [(0, 1), (3, 1, 2), (2,), (0, 3)])
 POTTS = truth.Tables([3, 3, 3, 4, 4], [(0,), (2,), (4,)], seed=1)
 POTTS.tables |= {(0, 1): -2 * np.eye(3), (1, 2): 1.5 * np.eye(3), (3, 4): -2 * np.eye(4)}
 POTTS.tables[0, 2] = np.arange(3) - np.eye(3)  # in another gauge
+THREE_SITES = truth.Tables([3, 3, 3, 3], [(0,), (3,)], seed=3)
+THREE_SITES.tables |= {(0, 1): -2 * np.eye(3), (1, 2): 1.5 * np.eye(3), (2, 3): -np.eye(3)}
+THREE_SITES.tables[0, 1, 2] = np.fromfunction(
+    lambda a, b, c: 2.0 * ((a + b + c) % 3 == 0), (3,) * 3
+)
 EVEN = truth.Tables([3] * 6, [(0, 1), (1, 2, 3), (4, 5), (0, 5), (2,), (2, 4)], seed=2)
 CASES = [
     *((name, MIXED) for name in ("heat-bath", "metropolis", "gibbs", "exact", "tempering")),
+    *(("pair-cluster", case) for case in (THREE_SITES, MIXED)),
     *((name, POTTS) for name in ("swendsen-wang", "tempering:swendsen-wang+heat-bath")),
 ]
+
+
+@pytest.fixture(autouse=True)
+def in_tiles(request, monkeypatch):
+    """A program for each of so many chains would take the interpreter hours.
+
+    test_triton.py holds those kernels to the torch backend's chains instead.
+    """
+    if "triton" in request.node.name and DEVICE == "cpu":
+        monkeypatch.setattr("torchbm.backends.triton.engine.is_dense", lambda _: False)
 
 
 def model_of(case):

@@ -38,7 +38,9 @@ def test_the_nishimori_energy_from_random_starts(h, sampler):
 
 @pytest.mark.parametrize("backend", BACKENDS[:2])
 @pytest.mark.parametrize("only_signs", [False, True])
-@pytest.mark.parametrize("sampler", ["metropolis+houdayer", "tempering:heat-bath+houdayer"])
+@pytest.mark.parametrize(
+    "sampler", ["metropolis+houdayer", "tempering:heat-bath+houdayer", "pair-cluster"]
+)
 @pytest.mark.filterwarnings("ignore::torchbm.ConvergenceWarning")
 def test_each_sample_has_its_own_couplings(sampler, only_signs, backend, monkeypatch):
     monkeypatch.setattr(

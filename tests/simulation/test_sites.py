@@ -38,7 +38,7 @@ def test_observables_are_for_each_site(backend):
 
 def test_an_order_parameter_of_ones_own_beside_the_shares():
     weights = np.arange(21.0) % 3 == 1
-    run = tb.sample(MODEL, 0.6, order_parameter=weights * 3.0)
+    run = tb.sample(MODEL, 0.6, order_parameter=2.0 * weights - 1)
     wanted = EVEN.probabilities(0.6) @ (2 * (EVEN.values == 1) - 1).mean(1)
     assert truth.distance(run["magnetization"], wanted) < BOUND
 

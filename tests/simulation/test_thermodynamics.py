@@ -82,7 +82,7 @@ def test_a_level_that_the_walk_skipped_is_noticed(monkeypatch):
         return multicanonical.Multicanonical(walk.model, walk.beta, **options), trip
 
     monkeypatch.setattr("torchbm.simulation.thermodynamics.learn_weights", with_a_pit)
-    monkeypatch.setattr("torchbm.simulation.loop.Simulation.extend", lambda _: False)
+    monkeypatch.setattr("torchbm.simulation.loop.Simulation.extend", lambda *_: False)
     monkeypatch.setattr("torchbm.samplers.histogram.HistogramSampler.report", lambda *_: {})
     with pytest.warns(tb.ConvergenceWarning, match="never had"):
         tb.thermodynamics(models.square(6), [0.8], "multicanonical", steps=300)

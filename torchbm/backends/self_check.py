@@ -33,13 +33,13 @@ _CHAINS = 1020
 @checks.host_tensors
 def passes(kind: type[Engine], device: torch.device) -> bool:
     """Whether every kernel agrees with the torch backend, or else with an exact result."""
-    return (
+    return (  # with no short cut, so that every kernel is launched
         torch.equal(_spin_moves(kind, device), _spin_moves(TorchEngine, device))
-        and torch.allclose(_vector_moves(kind, device), _vector_moves(TorchEngine, device))
-        and torch.equal(_dense_moves(kind, device), _dense_moves(TorchEngine, device))
-        and torch.equal(_uneven_moves(kind, device), _uneven_moves(TorchEngine, device))
-        and torch.equal(_site_moves(kind, device), _site_moves(TorchEngine, device))
-        and _kawasaki_holds(kind, device)
+        & torch.allclose(_vector_moves(kind, device), _vector_moves(TorchEngine, device))
+        & torch.equal(_dense_moves(kind, device), _dense_moves(TorchEngine, device))
+        & torch.equal(_uneven_moves(kind, device), _uneven_moves(TorchEngine, device))
+        & torch.equal(_site_moves(kind, device), _site_moves(TorchEngine, device))
+        & _kawasaki_holds(kind, device)
     )
 
 

@@ -23,6 +23,8 @@ from torchbm.nn.dbm import MAX_ENUMERATED_DEEP
 from torchbm.sites.base import Sites, on
 
 _MEAN_FIELD_STEPS = 10
+_STEPS, _MOST_DRAWS = 32, 3e8  # of annealing; so many draws take a few seconds
+_NOTICEABLE = 0.005  # nats
 _AT_ONCE = 2**19  # chains times units
 
 
@@ -172,15 +174,25 @@ def probabilities_of_hidden(
 @torch.no_grad()
 @checks.full_precision()
 def summed_log_weights(
-    machine: Machine, data: Observations, seed: int = 0, chains: int = 8, steps: int = 32
+    machine: Machine, data: Observations, seed: int = 0, chains: int = 8, steps: int | None = None
 ) -> tuple[Tensor, float]:
-    """-F [rows], summed over what each row leaves open, and how much too low its mean may be."""
+    """-F [rows], summed over what each row leaves open, and how much too low its mean may be.
+
+    Without `steps`, the annealing gets longer while that is noticeable and the work is small.
+    """
+    if steps is None:
+        steps, units = _STEPS, machine.n_visible + machine.n_hidden + machine.n_deep
+        while True:
+            found, steps = summed_log_weights(machine, data, seed, chains, steps), 4 * steps
+            if found[1] < _NOTICEABLE or len(data) * chains * steps * units > _MOST_DRAWS:
+                return found
     parts = [
         own.log_weights(stream, steps).cpu().view(-1, chains)
         for own, stream in posteriors(machine, data, chains, seed)
     ]
     logs = torch.cat(parts) - float(machine.offset)
     # The log of a mean falls short by half its relative variance, and by less than one run's log.
+    # A few chains show only about half of that variance.
     variances = logs.var(1)
-    bias = torch.minimum(variances.expm1() / chains, variances).mean() / 2
+    bias = torch.minimum(variances.expm1() / chains, variances).mean()
     return logs.logsumexp(1) - math.log(chains), float(bias)

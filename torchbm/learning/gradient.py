@@ -293,7 +293,13 @@ class Gradient:
 
 def in_float32(machine: Machine) -> Machine:
     """The machine itself if it is so, and else a copy."""
-    return machine if machine.weight.dtype == torch.float32 else deepcopy(machine).float()
+    if machine.weight.dtype == torch.float32:
+        return machine
+    single = {
+        id(own): torch.nn.Parameter(own.detach().float(), own.requires_grad)
+        for own in machine.parameters()
+    }
+    return deepcopy(machine, single).float()
 
 
 @lru_cache(8)

@@ -47,6 +47,8 @@ def choose(
     Each stage halves the penalty, as along the lasso's path (Friedman, Hastie and Tibshirani,
     2010). Without a penalty, each doubles the updates so far. Pruning has one stage.
     """
+    from scipy.special import stdtrit
+
     least = weakest(machine) if settings.penalised else 0.0
     rows, held_out = (data, validation) if validation else data.split(_PARTS)
     # By Akaike's criterion, training rows flatter a model by its weights over their number.
@@ -88,7 +90,8 @@ def choose(
     unseen = completed(rbm, scored[1]).to("cpu")
     gains = pseudo_likelihoods(rbm, unseen) - independent_log_likelihoods(rows, unseen.spins)
     gain, error = unseen.mean_of(gains)
-    harmful = gain < -2 * error - _NEGLIGIBLE * (1 + data.n_sites / 10)
+    errors = stdtrit(len(unseen) - 1, 0.977)  # two, or more where few rows make the error unsure
+    harmful = gain < -errors * error - _NEGLIGIBLE * (1 + data.n_sites / 10)
     return Choice(best.strength, stop, _optimism(rbm, rows, held_out), harmful)
 
 

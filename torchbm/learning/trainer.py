@@ -71,6 +71,7 @@ class Trainer:
         newton = self.updater.quasi_newton
         return self.done >= self.total or bool(newton and newton.has_converged)
 
+    @checks.full_precision()
     def begin(self, piloted: bool = True) -> None:
         """Run the pilot, unless a checkpoint has its choice for these rows and this length.
 
@@ -96,6 +97,7 @@ class Trainer:
         if not self.history:
             self.check()
 
+    @checks.full_precision()
     def update(self, batch: Tensor | None = None, step: Callable[[], Any] | None = None) -> Tensor:
         """One update, and any check that is due. `Updater.update` takes the arguments."""
         gradient = self.gradient
@@ -145,6 +147,7 @@ class Trainer:
         self._rescore_best()
 
     @torch.no_grad()
+    @checks.full_precision()
     def finish(self, scored: bool = False) -> str:
         """Take the best weights, and correct their modes. Gives any reason for distrust.
 
@@ -241,7 +244,6 @@ class Trainer:
             own = {name: tensor.cpu() for name, tensor in self.machine.state_dict().items()}
             self.machine.load_state_dict(self.ranks.agreed(own))
 
-    @checks.full_precision()
     def _start_layers(self, dbm: DBM) -> None:
         """Train an RBM for each pair of layers in turn (Salakhutdinov and Hinton, 2009)."""
         settings = replace(self.settings, method="persistent", sampler="gibbs", sparsity=0.0)

@@ -87,7 +87,9 @@ class Judge:
         elif machine.edges is None and not (
             self._exact and machine.encoding.bits <= MAX_EXACT_SPINS
         ):
-            chains, single = 2 * int(min(512, max(64, _CHECKED * swept / 300))), in_float32(machine)
+            # For a small machine, many chains cost no more than a few.
+            affordable = max(_CHECKED * swept / 300, 2**16 / machine.weight.numel())
+            chains, single = 2 * int(min(512, max(_CHAINS, affordable))), in_float32(machine)
             shares = ClusterShares(single, data, chains, settings.seed, search=True)
             if not (self._exact or settings.sparsity) and shares.correct(
                 4 * chains, choice.strength > weakest(machine)

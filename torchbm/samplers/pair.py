@@ -14,6 +14,7 @@ from torchbm.base import checks
 from torchbm.base.stream import Stream
 from torchbm.engine.contract import EnergyFunction, Monitor
 from torchbm.engine.moves import cluster_move, remainder_move
+from torchbm.samplers.core.bonds import Bonds, pair_bonds, potts_bonds
 from torchbm.samplers.core.ising import IsingSampler
 from torchbm.samplers.core.recipe import Recipe, Target, local_recipe
 from torchbm.samplers.swendsen_wang import potts_move
@@ -32,8 +33,8 @@ class PairCluster(IsingSampler):
     lack of the pair couplings goes to the other terms.
 
     Args:
-        model: A Hamiltonian, `IsingModule` or `Disorder`. On q-state sites, its pair terms must be
-            Potts couplings.
+        model: A Hamiltonian, `IsingModule` or `Disorder`. On q-state sites, the bonds come from the
+            part of its tables that is a Potts coupling.
         beta: Inverse temperature.
         backend: "numba", "triton" or "torch"; "auto" takes the fastest on the device.
         device: Such as "cuda". By default it is the model's own, or the CPU.
@@ -67,42 +68,51 @@ class PairCluster(IsingSampler):
         }
 
     def recipe(self, target: Target) -> Recipe:
-        terms = target.terms
-        n_free = np.bincount(terms.term_of, target.free[terms.sites], len(terms))
+        split = potts_bonds(target) if target.one_hot else pair_bonds(target)
         if self.bond_scale is None:
-            self.bond_scale = self._fitted_scale(target, n_free)
-        return self._recipe_at(target, n_free, self.bond_scale)
+            self.bond_scale = self._fitted_scale(target, split)
+        return self._recipe_at(target, split, self.bond_scale)
 
-    def _recipe_at(self, target: Target, n_free: np.ndarray, scale: float) -> Recipe:
-        pairs = np.flatnonzero(n_free == 2)
-        others = np.flatnonzero((n_free > 0) & ((n_free != 2) | (scale != 1)))
-        bonded = replace(
-            target, terms=target.terms.chosen(pairs), couplings=target.couplings[pairs]
-        )
-        move = potts_move(bonded) if target.one_hot else cluster_move(bonded.terms, target.free)
-        move = remainder_move(move, target.terms.chosen(others), self.options["clusters"])
-        rows = torch.from_numpy(np.concatenate([pairs, others]))
-        factors = np.concatenate([np.full(len(pairs), scale), 1 - scale * (n_free[others] == 2)])
+    def _recipe_at(self, target: Target, split: Bonds, scale: float) -> Recipe:
+        remaining = split.whole - scale * split.bonded
+        remaining.eliminate_zeros()
+        others = np.flatnonzero(np.diff(remaining.indptr))
+        bonds = scale * split.bonded[split.pairs]
+        terms = split.terms.chosen(split.pairs)
+        if target.one_hot:
+            even = torch.ones(len(terms), 1, dtype=torch.float64)
+            move = potts_move(Target(terms, even, target.free, one_hot=target.one_hot))
+        else:
+            move = cluster_move(terms, target.free)
+        move = remainder_move(move, split.terms.chosen(others), self.options["clusters"])
+        parts = bonds, remaining[others]
 
         def tables(couplings: Tensor) -> list[Tensor]:
-            return [couplings[rows] * couplings.new_tensor(factors)[:, None]]
+            values = couplings.detach().cpu().double().numpy()
+            return [torch.from_numpy(np.concatenate([own @ values for own in parts])).to(couplings)]
 
         local = local_recipe(target, metropolis=not target.one_hot)
         return Recipe.joined([Recipe([move], tables), local])
 
-    def _fitted_scale(self, target: Target, n_free: np.ndarray) -> float:
-        """By least squares, of the even terms' energy on the pairs', along short runs.
+    def _fitted_scale(self, target: Target, split: Bonds) -> float:
+        """By least squares, of the even terms' energy on the bonds', along short runs.
 
         Odd terms change sign with a cluster, so no pair can stand in for them.
         """
-        even = (n_free > 2) & ((n_free % 2 == 0) | bool(target.one_hot))
-        if not even.any() or not (n_free == 2).any():
+        if not len(split.pairs) or len(split.even) == len(split.pairs):
             return 1.0
         terms, cpu = target.terms, torch.device("cpu")
         target = replace(target, couplings=target.couplings[:, :1].double())
         whole, *parts = (
-            EnergyFunction(terms.chosen(own), target.couplings[own, 0])
-            for own in map(np.flatnonzero, (n_free > 0, n_free == 2, even))
+            EnergyFunction(
+                split.terms.chosen(own),
+                torch.from_numpy(matrix[own] @ target.couplings[:, 0].cpu().numpy()),
+            )
+            for own, matrix in (
+                (np.flatnonzero(np.diff(split.whole.indptr)), split.whole),
+                (split.pairs, split.bonded),
+                (split.even, split.whole),
+            )
         )
         chains = max(2, min(_CHAINS, _MOST_TUNING // terms.n_spins))
         stream, scale = Stream(0, torch.arange(chains)), 1.0
@@ -111,13 +121,13 @@ class PairCluster(IsingSampler):
         sites = target.one_hot or Spins(terms.n_spins)
         spins[:, : sites.n_spins] = sites.ordered(torch.ones(chains, 1, dtype=torch.int8))
         for sweeps in _ROUNDS:
-            recipe = self._recipe_at(target, n_free, scale)
+            recipe = self._recipe_at(target, split, scale)
             engine = engine_type("numba", cpu)(recipe.moves, terms.n_spins, cpu)
             engine.load(recipe.coupling_tables(target.couplings), fixed=True)
             stream = stream.advanced(_ROUNDS[-1] * len(recipe.moves))
             spins, trace = engine.run(spins, stream, sweeps, Monitor(whole, linear=tuple(parts)))
             energies = trace.linear[sweeps // 4 :].flatten(0, 1)
-            pairs, rest = (energies - energies.mean(0)).T
+            pairs, even = (energies - energies.mean(0)).T
             if pairs @ pairs > 1e-12:
-                scale = min(max(1 + float(pairs @ rest / (pairs @ pairs)), 0.1), 3.0)
+                scale = min(max(float(pairs @ even / (pairs @ pairs)), 0.1), 3.0)
         return scale

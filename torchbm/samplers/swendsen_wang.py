@@ -34,7 +34,8 @@ def potts_move(target: Target) -> Cluster:
     if target.layers or target.any_couplings or not _has_potts_couplings(target, one_hot):
         raise ValueError(
             "on q-state sites, clusters need a Hamiltonian of Potts couplings, whose tables on "
-            "pairs depend only on whether the two values are equal; use 'heat-bath' or 'tempering'"
+            "pairs depend only on whether the two values are equal; use 'pair-cluster', "
+            "'heat-bath' or 'tempering'"
         )
     states = one_hot.states[one_hot.site_of]
     shifts = np.arange(one_hot.widest if one_hot.widest > 2 else 1)[:, None]

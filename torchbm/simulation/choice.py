@@ -172,7 +172,8 @@ def _cluster_moves(subject: Subject, settings: dict[str, Any]) -> Iterator[Any]:
             yield from attempt("hidden-swendsen-wang") or attempt("swendsen-wang")
         return
     if terms.one_hot:
-        yield from attempt("swendsen-wang") or attempt("pair-cluster")
+        weak = terms.order > 2 and _pairs_dominate(terms)
+        yield from attempt("pair-cluster" if weak else "swendsen-wang")
         return
     on_pairs = terms.order == 3 and 2 in terms.groups
     if terms.order <= 2:

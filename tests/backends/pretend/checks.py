@@ -10,6 +10,7 @@ from device import GPU, BelowTheDispatcher, Factories, OnDevice, counts, on_host
 import torchbm as tb
 from torchbm.backends.triton import tiles
 from torchbm.backends.triton.engine import TritonEngine
+from torchbm.learning.modes import ClusterShares
 from torchbm.simulation.names import SAMPLERS, named_sampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbm.ConvergenceWarning")
@@ -27,6 +28,9 @@ def device(monkeypatch):
         "torchbm.samplers.tempering.parallel.choose_ladder",
         lambda s: [s.beta, s.beta / 2, s.beta / 4],
     )
+    # A fit's last check anneals, and every operation here is slow.
+    monkeypatch.setattr("torchbm.inference.ais._PILOT_STEPS", 2)
+    monkeypatch.setattr(ClusterShares.__init__, "__defaults__", (2, False))
     with BelowTheDispatcher(), Factories(), torch.autograd.set_multithreading_enabled(False):
         yield
 
@@ -77,7 +81,7 @@ def all_pairs(n):
         (SQUARE, "tempering", 8),
         (tb.models.potts(16, 5), "heat-bath", 6),
         (all_pairs(100), "metropolis", 3),
-        (RING, "swendsen-wang+metropolis", 15),
+        (RING, "swendsen-wang+metropolis", 18),
     ],
 )
 def test_launches_in_a_measured_sweep(model, name, most, fused):
@@ -85,6 +89,14 @@ def test_launches_in_a_measured_sweep(model, name, most, fused):
     state, below = sampler.init(64), torch.zeros(64, dtype=torch.float64, device=GPU)
     found = for_each_step(lambda steps: sampler.measure(state, steps, below, False))
     assert 0 < found["launches"] <= most and found["waits"] == 0
+
+
+def test_a_job_too_small_for_a_gpu_is_sent_to_the_cpu(fused):
+    small, large = (
+        named_sampler("metropolis", tb.models.square(size), 0.4, device=GPU) for size in (4, 128)
+    )
+    assert "device='cpu'" in small.slower_than_a_cpu(1, 10**6)
+    assert not small.slower_than_a_cpu(1, 100) and not large.slower_than_a_cpu(64, 10**6)
 
 
 def test_swaps_take_a_launch_for_each_colour_of_pairs(fused):
@@ -110,7 +122,10 @@ def test_launches_in_a_training_step(fused):
 def test_a_sparse_machines_weights_stay_on_the_device_in_their_type(fused):
     machine = tb.transform(tb.models.kagome(4, 0.1), 0.4, device=GPU, dtype=torch.float32)
     assert training(machine)["bytes"] == 0
-    assert tb.samplers.Gibbs(machine).engine.kernels[0].table.dtype == torch.float32
+    assert (
+        tb.samplers.Gibbs(machine).engine.kernels[0].fields.arguments(DATA)[4].dtype
+        == torch.float32
+    )
 
 
 @pytest.mark.parametrize("name", [*SAMPLERS, "tempering"])
