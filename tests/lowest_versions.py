@@ -42,7 +42,7 @@ def test_many_spin_terms_with_their_machine_and_file(tmp_path):
 def test_learning_from_a_file_with_gaps(tmp_path):
     h = tb.Hamiltonian({(0, 1): 0.8, (1, 2, 3): 0.5})
     spins = truth.draw(truth.probabilities(h.terms(), 4, 1), 4000)
-    assert set(tb.discover(spins).terms()) == set(h.terms())
+    assert set(tb.discover(spins).candidates.terms()) == set(h.terms())
     assert tb.compare(tb.fit(tb.RBM(4, 4), spins), h, 1).kl < 0.01
     gone = np.random.default_rng(0).random(spins.shape) < 0.1
     np.savetxt(tmp_path / "rows.csv", np.where(gone, np.nan, spins), "%g", ",")

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -95,6 +96,24 @@ def test_lightning(stored):
     )
     scores = [tb.log_likelihood(m, data).mean for m in (tb.RBM(4, 3), before, module.machine)]
     assert module.updates == 96 and scores[0] + 0.3 < scores[1] < scores[2] - 0.3
+
+
+@pytest.mark.filterwarnings("ignore::torchbm.ConvergenceWarning")
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_lightning_trainings_resume(version):
+    """Each made 10 steps, on six noisy copies of one spin."""
+    path = Path(__file__).parent / f"fixtures/version-{version}/resume/training.ckpt"
+    random = np.random.default_rng(0)
+    data = random.choice([-1, 1], (512, 1)) * random.choice([-1, 1], (512, 6), p=[0.2, 0.8])
+    before = TrainingModule.load_from_checkpoint(path).machine
+    assert torch.equal(before.weight, torch.load(path)["state_dict"]["machine.weight"])
+    module = TrainingModule(tb.RBM(6, 3), data, method="persistent", chains=16)
+    pl.Trainer(max_steps=200, accelerator="cpu", **QUIET).fit(module, ckpt_path=path)
+    assert module.updates == 200 and module.machine.history["update"][0] == 10
+    ups = (data > 0).sum(1)
+    true = np.log((0.8**ups * 0.2 ** (6 - ups) + 0.2**ups * 0.8 ** (6 - ups)) / 2).mean()
+    old, new = (tb.log_likelihood(own, data).mean for own in (before, module.machine))
+    assert old < true - 0.02 < new
 
 
 @pytest.mark.parametrize("sampler", ["tempering", "multicanonical"])
