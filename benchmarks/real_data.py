@@ -27,7 +27,7 @@ SEEDS = range(int(os.environ.get("TORCHBM_SEEDS", 3)))
 
 def data_sets() -> Iterator[tuple[str, torch.Tensor, torch.Tensor]]:
     if "TORCHBM_DATA" not in os.environ:
-        print("Set TORCHBM_DATA to a folder of data sets; docs/learning.md names those we used.")
+        print("Set TORCHBM_DATA to a folder of data sets; docs/accuracy.md names those we used.")
         return
     for path in sorted(Path(os.environ["TORCHBM_DATA"]).glob("*.npz")):
         if path.stem not in os.environ.get("TORCHBM_SETS", path.stem).split():
