@@ -218,7 +218,8 @@ def test_training_is_watched_and_monitored(monitor, tmp_path):
     fitter.fit(module)
     log = events(tmp_path)
     assert fitter.current_epoch == 3 and log.Images("weights") and log.Images("spins")
-    assert best.best_model_score == pytest.approx(min(e.value for e in log.Scalars(monitor)))
+    epochs = log.Scalars(monitor)[:3]  # a further point is of the final weights
+    assert best.best_model_score == pytest.approx(min(e.value for e in epochs))
     assert log.Scalars("validation/pseudo_log_likelihood")[-1].value == pytest.approx(
         tb.log_likelihood(module.machine, SPINS[:50], "pseudo").mean
     )

@@ -87,7 +87,7 @@ def test_the_logs_and_the_last_checkpoint_are_of_the_machine_that_is_left(tmp_pa
 
 
 def test_a_bad_machine_warns():
-    rbm = tb.RBM(24, 6)
+    rbm = tb.RBM(24, 1)  # for four independent blocks
     with pytest.warns(tb.ConvergenceWarning, match="cannot be trusted"):
         trainer(max_steps=2).fit(TrainingModule(rbm, TRAIN, method="persistent"))
     assert not rbm.history.converged

@@ -122,8 +122,7 @@ class Trainer:
             return
         self.gradient.check_stable()
         machine, exact = self.machine, self.settings.method == "exact"
-        log_z = diagnostics.exact_log_z(machine) if exact else None
-        row = {name: self._score(rows, log_z) for name, rows in self._named_rows().items()}
+        row = self._scores()
         if (
             self.updater.is_pruned(self.done, self.total)
             and row.get("validation", -math.inf) > self._best
@@ -159,7 +158,7 @@ class Trainer:
         if not self.ranks.rank:
             judge = self._judge()
             problem = judge.verdict(self.done, self.choice, self._chains_stayed())
-            found = problem, judge.scores() if scored else {}
+            found = problem, (judge.scores() | self._scores()) if scored else {}
         problem, self.final = self.ranks.agreed(found)
         self._share_weights()
         self.history.problems = [problem] if problem else []
@@ -196,10 +195,11 @@ class Trainer:
         share = self.done / min(self.total, UPDATES)
         return strength_at(share, self.choice.strength, self.machine)
 
-    def _named_rows(self) -> dict[str, Observations]:
-        return {"training": self.data} | (
-            {"validation": self.validation} if self.validation else {}
-        )
+    def _scores(self) -> dict[str, float]:
+        """Of the training rows and any validation rows: exact, or else the pseudo-likelihood."""
+        log_z = diagnostics.exact_log_z(self.machine) if self.settings.method == "exact" else None
+        named = {"training": self.data, "validation": self.validation}
+        return {name: self._score(rows, log_z) for name, rows in named.items() if rows}
 
     def _score(self, rows: Observations, log_z: float | None) -> float:
         return diagnostics.score(self.machine, diagnostics.scored_rows(self.machine, rows), log_z)

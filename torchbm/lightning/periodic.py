@@ -58,6 +58,9 @@ class Periodic(EitherCallback):
             self.on_train_epoch_end(trainer, module)
 
     def on_train_end(self, trainer: Any, module: Any) -> None:
+        # Callbacks come before the module here, and the last point must be of its final weights.
+        if getattr(module, "finish_if_stopped", bool)():
+            self._logged_at = -1
         self._write_once(trainer, module)
 
     def _write_once(self, trainer: Any, module: Any) -> None:

@@ -245,8 +245,16 @@ class TrainingModule(Module):
         self._step_schedulers("epoch", self.current_epoch + 1)
 
     def on_train_end(self) -> None:
-        if self._core is not None and self.updates < self._core.total:  # it was stopped
-            self._finish(self._core)
+        self.finish_if_stopped()
+
+    def finish_if_stopped(self) -> bool:
+        """Do the last step's work once, if training ended before it. Gives whether that is so."""
+        core = self._core
+        if core is None or self.updates >= core.total:
+            return False
+        if not core.final:
+            self._finish(core)
+        return True
 
     def on_validation_epoch_start(self) -> None:
         self._scored, self._log_z = [], None
@@ -372,6 +380,8 @@ class TrainingModule(Module):
         row = {name: column[-1] for name, column in core.history.items()} | (final or {})
         score = "log_likelihood" if core.settings.method == "exact" else "pseudo_log_likelihood"
         values = {f"training/{score}": row.pop("training")}
+        if final and "validation" in final:  # the last epoch's was of the weights before the end
+            values[f"validation/{score}"] = final["validation"]
         for name in row.keys() - {"update", "seconds", "validation"}:
             held_out = core.validation and name.startswith("log_likelihood")
             values[f"{'validation' if held_out else 'training'}/{name}"] = row[name]
