@@ -197,9 +197,11 @@ class Trainer:
 
     def _scores(self) -> dict[str, float]:
         """Of the training rows and any validation rows: exact, or else the pseudo-likelihood."""
-        log_z = diagnostics.exact_log_z(self.machine) if self.settings.method == "exact" else None
-        named = {"training": self.data, "validation": self.validation}
+        named, log_z = {"training": self.data, "validation": self.validation}, self._log_z()
         return {name: self._score(rows, log_z) for name, rows in named.items() if rows}
+
+    def _log_z(self) -> float | None:
+        return diagnostics.exact_log_z(self.machine) if self.settings.method == "exact" else None
 
     def _score(self, rows: Observations, log_z: float | None) -> float:
         return diagnostics.score(self.machine, diagnostics.scored_rows(self.machine, rows), log_z)
@@ -234,9 +236,7 @@ class Trainer:
                 self._kept.pop(name, None)
         elif "weight" in self._kept:
             self._swap_best(back=True)
-            exact = self.settings.method == "exact"
-            log_z = diagnostics.exact_log_z(self.machine) if exact else None
-            self._best = self._score(self.validation, log_z)
+            self._best = self._score(self.validation, self._log_z())
             self._swap_best(back=True)
 
     def _share_weights(self) -> None:

@@ -49,7 +49,7 @@ class Judge:
         self._exact = settings.method == "exact"
 
     @torch.no_grad()
-    def scores(self, steps: int = _STEPS) -> dict[str, float]:
+    def scores(self) -> dict[str, float]:
         """The log-likelihood with its error, of any validation rows or else of the training's.
 
         For a dense machine, also the share of its weight that is in the wrong clusters.
@@ -60,10 +60,10 @@ class Judge:
                 log_z = Estimate(diagnostics.exact_log_z(machine), 0.0)
             elif machine.edges is None:
                 rows = completed(machine, self._given.thinned(_ROWS // 4))
-                shares = ClusterShares(machine, rows, _CHAINS, seed, steps)
+                shares = ClusterShares(machine, rows, _CHAINS, seed, _STEPS)
                 log_z, more = shares.bracket(), {"misplaced_share": shares.misplaced}
             else:
-                annealing = AnnealedSampling(_CHAINS, steps, seed)
+                annealing = AnnealedSampling(_CHAINS, _STEPS, seed)
                 log_z = annealed_log_partition(machine, None, None, annealing)
         rows = self._validation or self._given.thinned(_ROWS)
         rows = rows.thinned(_ROWS // 16) if diagnostics.is_dear(machine, rows) else rows
@@ -75,9 +75,9 @@ class Judge:
     @torch.no_grad()
     def verdict(self, done: int, choice: Choice, chains_stayed: bool) -> str:
         """Correct the machine's modes, and give the first reason to distrust it, or nothing."""
-        machine, settings = self._machine, self._settings
-        data = completed(machine, self._given.thinned(16 * _ROWS))
-        data = self._given if self._given.is_complete else data
+        machine, settings, data = self._machine, self._settings, self._given
+        if not data.is_complete:
+            data = completed(machine, data.thinned(16 * _ROWS))
         rows = settings.batch_size if settings.learning_rate else len(data)
         swept = done * (rows + settings.chains * (0.5 + settings.sweeps))
         log_z = Estimate(diagnostics.exact_log_z(machine), 0.0) if self._exact else None

@@ -32,11 +32,11 @@ class Uploaded:
     each factor, which spares the kernel a load.
     """
 
-    def __init__(self, sums: Sums, engine: Engine, padded: bool = True) -> None:
+    def __init__(self, sums: Sums, engine: Engine) -> None:
         self._n_rungs, self.shape = engine.n_rungs, 0
         last, row = sums.entries()
         lengths = np.diff(last, prepend=-1)
-        if padded and len(last) and np.diff(sums.start).max() <= _WIDEST:
+        if len(last) and np.diff(sums.start).max() <= _WIDEST:
             counts = np.zeros((sums.n_rows, lengths.max() + 1), np.int64)
             np.add.at(counts, (row, lengths), 1)
             slots = np.repeat(np.arange(counts.shape[1]), counts.max(0))  # each product's length
@@ -82,7 +82,7 @@ class Uploaded:
 
 
 class Products(Uploaded):
-    """For `shared_sums`: row r has the products `start[r]:start[r + 1]`, padded to one `order`."""
+    """For dense kernels: row r has the products `start[r]:start[r + 1]`, padded to one `order`."""
 
     def __init__(self, sums: Sums, engine: Engine) -> None:
         self._n_rungs, self.shape = engine.n_rungs, 0

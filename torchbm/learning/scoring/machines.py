@@ -22,6 +22,7 @@ from torchbm.inference.enumeration import all_energies, all_free_energies, state
 from torchbm.inference.partition import annealed_log_partition, exact_log_partition
 from torchbm.inference.posterior import is_too_deep, summed_log_weights
 from torchbm.inference.quadrature import listed_couplings
+from torchbm.learning.gradient import MAX_EXACT_SPINS
 from torchbm.models.hamiltonian import Hamiltonian
 from torchbm.nn import RBM, IsingModule, Machine
 from torchbm.results.run import Run
@@ -32,7 +33,6 @@ from torchbm.statistics.convergence import ConvergenceWarning
 from torchbm.statistics.estimates import Estimate, estimate
 from torchbm.statistics.standard import DERIVED, MEASURED, estimators, exact_observables
 
-MAX_EXACT_SPINS = 20
 _ALL_TRIPLES = 200  # spins, up to which every triple of a dense machine is worked out
 _ANNEALING_WORK = 8e9  # modelled nanoseconds, for each side
 _SUMMED_DEEP, _MOST_SUMMED_DEEP = (

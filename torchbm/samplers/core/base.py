@@ -15,13 +15,14 @@ from torchbm.base import checks
 from torchbm.base.arguments import Start
 from torchbm.base.stream import Stream
 from torchbm.samplers.core.order import Order
+from torchbm.samplers.core.recipe import LAUNCH_NANOSECONDS
 from torchbm.samplers.core.subject import Model
 
 MAX_CHAINS = 2**24
 STARTS = ("mixed", "ordered", "random")
 _NANOSECONDS_PER_CALL = 2e8  # compiled code cannot be interrupted, so no call runs for long
 # Guesses from data sheets, which set budgets and nothing else. No GPU was timed.
-_LAUNCH_NANOSECONDS, _CORES_IN_A_GPU, _UNFUSED = 2e4, 20, 20
+_CORES_IN_A_GPU, _UNFUSED = 20, 20
 _NOTICED = 1e9  # nanoseconds
 
 
@@ -157,7 +158,7 @@ class Sampler(ABC):
         if self.device.type == "cpu":
             return work
         unfused = _UNFUSED if self.backend == "torch" else 1
-        fixed = self.launches * _LAUNCH_NANOSECONDS + self._waiting(chains)
+        fixed = self.launches * LAUNCH_NANOSECONDS + self._waiting(chains)
         return unfused * (fixed + work / _CORES_IN_A_GPU)
 
     def _waiting(self, chains: int) -> float:

@@ -30,7 +30,8 @@ from torchbm.models.tables import on_sites
 from torchbm.models.terms import Terms
 from torchbm.sites.one_hot import OneHot
 
-_LAUNCH, _STEP = 2e4, 1e3  # nanoseconds on a GPU: for a kernel, and for loads that wait in turn
+LAUNCH_NANOSECONDS = 2e4  # for a kernel on a GPU, as guessed from data sheets
+_STEP = 1e3  # nanoseconds there, for loads that wait in turn
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,11 +123,11 @@ def waiting_on_a_gpu(moves: Sequence[Any], chains: int) -> float:
         if isinstance(move, Parity | Houdayer | Lookup | Multicanonical):  # on the host
             total += chains * modelled_cost([move])
         elif isinstance(move, Remainder):
-            total += 2 * move.n_drawn * _LAUNCH
+            total += 2 * move.n_drawn * LAUNCH_NANOSECONDS
         elif isinstance(move, Local | Categorical) and is_dense(move):
             total += _STEP * (2 * move.blocks[-1] + len(move.fields.site) / 512)
         elif isinstance(move, Local | Categorical):
-            total += _LAUNCH * max(0, len(move.blocks) - 4)
+            total += LAUNCH_NANOSECONDS * max(0, len(move.blocks) - 4)
     return float(total)
 
 
