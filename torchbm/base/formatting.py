@@ -1,9 +1,12 @@
-"""Text for users: tables for the terminal and as CSV, and their own words in messages."""
+"""Text for users: tables for the terminal, CSV and JSON, and their own words in messages."""
 
 from __future__ import annotations
 
 import csv
+import dataclasses
 import io
+import json
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -32,6 +35,21 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
         map(safe, row) for row in (header, *rows)
     )
     return text.getvalue()
+
+
+def to_json(data: Any) -> str:
+    """Strict JSON: NaN and infinity become null."""
+
+    def plain(value: Any) -> Any:
+        if dataclasses.is_dataclass(value):
+            value = vars(value)
+        if isinstance(value, dict):
+            return {str(key): plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(data), indent=1, default=str)
 
 
 def write_table(

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from torchbm.base.formatting import to_json
 from torchbm.cli.messages import INTERRUPTED, printable, tell
 from torchbm.cli.parser import parse
 
@@ -34,8 +35,6 @@ def main(words: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
             arguments = parse(sys.argv[1:] if words is None else words)
-            from torchbm.cli.output import to_json  # only now, as it needs PyTorch
-
             module = importlib.import_module(f"torchbm.cli.{_MODULES[arguments.command]}")
             output = getattr(module, f"{arguments.command}_command")(arguments)
         if os.environ.get("RANK", "0") == "0" or "TORCHELASTIC_RUN_ID" not in os.environ:

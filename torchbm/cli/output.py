@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import json
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,21 +20,6 @@ class Output(NamedTuple):
     lines: list[str]
     data: dict[str, Any]
     status: int = 0
-
-
-def to_json(data: Any) -> str:
-    """Strict JSON: NaN and infinity become null."""
-
-    def plain(value: Any) -> Any:
-        if dataclasses.is_dataclass(value):
-            value = vars(value)
-        if isinstance(value, dict):
-            return {str(key): plain(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [plain(item) for item in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    return json.dumps(plain(data), indent=1, default=str)
 
 
 def total_energy(run: Run) -> Estimate:

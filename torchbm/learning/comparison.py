@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -15,7 +14,7 @@ from torchbm.base import checks
 from torchbm.base.arguments import Array, Data
 from torchbm.base.figures import new_figure
 from torchbm.base.files import atomic_write
-from torchbm.base.formatting import table
+from torchbm.base.formatting import table, to_json
 from torchbm.data.table import observations
 from torchbm.learning.discovery.missed import Missed, described, missed_terms
 from torchbm.learning.discovery.search import MAX_ORDER
@@ -110,7 +109,7 @@ class Comparison:
             name: {part: getattr(own, part) for part in parts} for name, own in self.scores.items()
         }
         data["missed"] = [{"sites": sites, "z": z} for sites, z in (self.missed or {}).items()]
-        text = json.dumps(json.loads(json.dumps(data), parse_constant=lambda _: None), indent=1)
+        text = to_json(data)
         if path is not None:
             with atomic_write(path, overwrite) as file:
                 file.write(text.encode())
