@@ -11,10 +11,10 @@ from torchbm.statistics.estimates import Estimate, estimate
 _LEAST_OVERLAP = 200  # independent samples that could be of either side
 
 
-def bridged_divergences(of_p: np.ndarray, of_q: np.ndarray) -> tuple[Estimate, Estimate] | None:
-    """KL(p || q) and KL(q || p), or None if the two overlap too little.
+def bennett_shift(of_p: np.ndarray, of_q: np.ndarray) -> float:
+    """What to add to log p - log q, in samples of each, for the ratio of the normalised two.
 
-    The series [steps, chains] hold log p - log q, up to one constant, in samples of each.
+    It is NaN if too many of those are infinite.
     """
     from scipy.optimize import brentq
     from scipy.special import expit
@@ -22,8 +22,21 @@ def bridged_divergences(of_p: np.ndarray, of_q: np.ndarray) -> tuple[Estimate, E
     def imbalance(shift: float) -> float:
         return float(expit(-of_p - shift).mean() - expit(of_q + shift).mean())
 
-    low, high = min(of_p.min(), of_q.min()), max(of_p.max(), of_q.max())
-    shift = brentq(imbalance, -high - 1, 1 - low, xtol=1e-13)
+    finite = np.nan_to_num(np.append(of_p, of_q), posinf=0, neginf=0)
+    low, high = -finite.max() - 40, 40 - finite.min()
+    if not imbalance(low) > 0 > imbalance(high):
+        return math.nan
+    return brentq(imbalance, low, high, xtol=1e-13)
+
+
+def bridged_divergences(of_p: np.ndarray, of_q: np.ndarray) -> tuple[Estimate, Estimate] | None:
+    """KL(p || q) and KL(q || p), or None if the two overlap too little.
+
+    The series [steps, chains] hold log p - log q, up to one constant, in samples of each.
+    """
+    from scipy.special import expit
+
+    shift = bennett_shift(of_p, of_q)
     ratios = of_p + shift, of_q + shift
     # The chance that a sample is of p, if the two sides are pooled in equal parts.
     probs = [expit(ratio) for ratio in ratios]

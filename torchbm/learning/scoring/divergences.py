@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbm.statistics.bridge import bridged_divergences
+from torchbm.statistics.bridge import bennett_shift, bridged_divergences
 from torchbm.statistics.estimates import Estimate, estimate
 from torchbm.statistics.two_samples import Score
 
@@ -79,16 +79,7 @@ class Overlap:
     """Bennett's weights of the samples of both sides, under which they have one distribution."""
 
     def __init__(self, own: Tensor, true: Tensor) -> None:
-        from scipy.optimize import brentq
-
-        def imbalance(shift: float) -> float:
-            return float((own - shift).sigmoid().mean() - (shift - true).sigmoid().mean())
-
-        finite = torch.cat([own, true]).nan_to_num(0, 0, 0)
-        ends = float(finite.min()) - 40, float(finite.max()) + 40
-        self.shift = (
-            brentq(imbalance, *ends) if imbalance(ends[0]) > 0 > imbalance(ends[1]) else math.nan
-        )
+        self.shift = bennett_shift(-own.numpy(), -true.numpy())
         self.weights = (own - self.shift).sigmoid(), (self.shift - true).sigmoid()
         self.is_wide = all(float(w.sum()) > _FEWEST_EFFECTIVE / 2 for w in self.weights)
 
