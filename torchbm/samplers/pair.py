@@ -80,8 +80,7 @@ class PairCluster(IsingSampler):
         bonds = scale * split.bonded[split.pairs]
         terms = split.terms.chosen(split.pairs)
         if target.one_hot:
-            even = torch.ones(len(terms), 1, dtype=torch.float64)
-            move = potts_move(Target(terms, even, target.free, one_hot=target.one_hot))
+            move = potts_move(terms, target.free, target.one_hot)
         else:
             move = cluster_move(terms, target.free)
         move = remainder_move(move, split.terms.chosen(others), self.options["clusters"])

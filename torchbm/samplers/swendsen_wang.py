@@ -11,6 +11,7 @@ from torchbm.base.arrays import ranges
 from torchbm.base.catalogue import VIRTUAL_COUPLING
 from torchbm.engine.moves import Cluster, cluster_move, exchange_move
 from torchbm.mapping.star_square import StarSquare
+from torchbm.models.terms import Terms
 from torchbm.samplers.core.extended import ExtendedSpace
 from torchbm.samplers.core.ising import IsingSampler
 from torchbm.samplers.core.recipe import Recipe, Target
@@ -27,24 +28,18 @@ def _on(space: ExtendedSpace, ghost: bool) -> Recipe:
     return space.then(Recipe.direct([cluster_move(space.terms, space.free, ghost)]))
 
 
-def potts_move(target: Target) -> Cluster:
+def potts_move(terms: Terms, free: np.ndarray, one_hot: OneHot) -> Cluster:
     """The exchange move, for the reflections a -> k - a of the values."""
-    one_hot = target.one_hot
-    assert one_hot
-    if target.layers or target.any_couplings or not _has_potts_couplings(target, one_hot):
-        raise ValueError(
-            "on q-state sites, clusters need a Hamiltonian of Potts couplings, whose tables on "
-            "pairs depend only on whether the two values are equal; use 'pair-cluster', "
-            "'heat-bath' or 'tempering'"
-        )
     states = one_hot.states[one_hot.site_of]
     shifts = np.arange(one_hot.widest if one_hot.widest > 2 else 1)[:, None]
     reflected = (np.where(states == 2, 1, shifts) - one_hot.value_of) % states
     images = one_hot.start[one_hot.site_of] + reflected
-    return exchange_move(target.terms, target.free, images, images < 0, weighted=True)
+    return exchange_move(terms, free, images, images < 0, weighted=True)
 
 
 def _has_potts_couplings(target: Target, one_hot: OneHot) -> bool:
+    if target.layers or target.any_couplings:
+        return False
     for chosen, spins in target.terms.by_order():
         if spins.shape[1] == 1:
             continue
@@ -108,7 +103,13 @@ class SwendsenWang(IsingSampler):
 
     def recipe(self, target: Target) -> Recipe:
         if target.one_hot:
-            return Recipe.direct([potts_move(target)])
+            if not _has_potts_couplings(target, target.one_hot):
+                raise ValueError(
+                    "on q-state sites, clusters need a Hamiltonian of Potts couplings, whose "
+                    "tables on pairs depend only on whether the two values are equal; use "
+                    "'pair-cluster', 'heat-bath' or 'tempering'"
+                )
+            return Recipe.direct([potts_move(target.terms, target.free, target.one_hot)])
         ghost = self.options["fields"] == "ghost"
         if "mapping" not in self.options or target.is_pairwise:
             return swendsen_wang_recipe(target, ghost, self.options["virtual_coupling"])
