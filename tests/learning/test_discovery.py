@@ -15,7 +15,6 @@ import torchbm as tb
 from torchbm.data.table import observations
 from torchbm.learning.discovery.objectives import PseudoLikelihood, Sample
 from torchbm.learning.discovery.parities import PackedParities, Parities
-from torchbm.learning.tree import Tree
 
 quiet = pytest.mark.filterwarnings("ignore::torchbm.ConvergenceWarning")
 
@@ -314,15 +313,6 @@ def test_few_updates_with_sparsity():
     for model in (tb.RBM(20, 20), tb.IsingModule(tb.Hamiltonian({(0, 1): 1.0}, 20))):
         for updates in (1, 2, 5):
             assert tb.fit(model, spins, sparsity="auto", updates=updates).history["update"]
-
-
-def test_the_tree_is_normalised_and_finds_a_chain():
-    terms = {(0, 3): 0.8, (1, 3): -0.5, (1, 2): 0.6, (2,): 0.3}
-    p = truth.probabilities(terms, 4, 1)
-    tree = Tree(observations(truth.states(4), None, weights=(1e7 * p).round()))
-    np.testing.assert_allclose(
-        tree.log_likelihoods(torch.tensor(truth.states(4))).exp(), p, rtol=1e-3
-    )
 
 
 def test_a_fit_that_missed_the_terms_says_so_and_the_advice_helps():

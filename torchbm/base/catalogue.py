@@ -90,7 +90,7 @@ TASKS = {
     **dict.fromkeys(("marginals", "mar"), "marginals"),
     **dict.fromkeys(("mode", "map", "mpe"), "mode"),
 }
-AIMS = ("terms", "prediction")  # of a discovery
+AIMS = ("terms", "prediction", "tree")  # of a discovery
 VARIABLES, PAIRS = ("auto", "spin", "binary"), ("auto", "once", "twice")
 WRITTEN_FORMS = ("terms", "csv", "json", "coo")
 PAPER_RATIO, PAPER_TEMPERATURE = 0.1, 2.14122

@@ -341,7 +341,8 @@ def _add_samples(parser: argparse.ArgumentParser) -> None:
 def _add_discovery(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the search").add_argument
     add("--max-order", type=int, default=3, metavar="P", help="spins in a term (default: 3)")
-    add("--aim", choices=AIMS, default="terms", help="true terms alone, or the best prediction")
+    aims = "true terms alone, the best prediction, or the best tree of pairs"
+    add("--aim", choices=AIMS, default="terms", help=aims)
     chance = "the chance of any false term (default: 0.05)"
     add("--false-alarms", type=float, default=0.05, metavar="X", help=chance)
     add("--device", default="cpu", help="cpu or cuda")

@@ -9,19 +9,26 @@ import torch
 from torch import Tensor
 
 from torchbm.data.observations import Observations
+from torchbm.models.hamiltonian import Hamiltonian
+from torchbm.models.tables import checked_tables
+from torchbm.sites.one_hot import OneHot
 
 MAX_TREE_SPINS = 4096
 _WORK = 2e9  # multiplications
 
 
 class Tree:
-    """p(s) = the product over the sites of p(s[i] | s[parent[i]]). Site 0 is the root."""
+    """p(s) = the product over the sites of p(s[i] | s[parent[i]]). Site 0 is the root.
 
-    def __init__(self, data: Observations) -> None:
+    It is fitted to as many of the rows as take `work` multiplications, or to all for None.
+    """
+
+    def __init__(self, data: Observations, work: float | None = _WORK) -> None:
         from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
-        data = data.thinned(max(2048, int(_WORK / data.n_spins**2))).to("cpu")
-        self._sites, cells = data.encoding, _pair_counts(data)
+        if work is not None:
+            data = data.thinned(max(2048, int(work / data.n_spins**2)))
+        self._sites, cells = data.encoding, _pair_counts(data.to("cpu"))
         joint = (cells.clamp_(min=0) + 1 / len(cells) ** 2) / (data.n_samples + 1)
         rows, columns = joint.sum(1, keepdim=True), joint.sum(0, keepdim=True)
         information = (joint * (joint / (rows * columns)).log()).sum((0, 1))
@@ -36,6 +43,24 @@ class Tree:
         """log p [rows] of `spins` [rows, n_spins]."""
         values = self._sites.decode(spins.cpu())
         return self._logs[values, values[:, self._parent], torch.arange(values.shape[1])].sum(1)
+
+    def hamiltonian(self) -> Hamiltonian:
+        """The same distribution, at beta = 1."""
+        sites, logs = self._sites, self._logs.numpy()
+        pairs = np.stack([np.arange(sites.n_sites), self._parent.numpy()], 1)
+        if isinstance(sites, OneHot):
+            tables = [((0,), -logs[: sites.states[0], 0, 0])] + [
+                ((own, parent), -logs[: sites.states[own], : sites.states[parent], own])
+                for own, parent in pairs[1:].tolist()
+            ]
+            return Hamiltonian.from_table_arrays(checked_tables(tables, sites), sites)
+        # A table's Walsh transform: entry [a, b] is the coupling of s[i]^a s[parent[i]]^b.
+        walsh = np.array([[1, 1], [-1, 1]]) / 2
+        couplings = np.einsum("ax,by,xyi->abi", walsh, walsh, logs)
+        terms = (pairs[:, :1], couplings[1, 0]), (pairs[1:, 1:], couplings[0, 1, 1:])
+        return Hamiltonian.from_arrays(
+            [*terms, (pairs[1:], couplings[1, 1, 1:])], sites.n_sites, labels=sites.labels
+        )
 
 
 def _pair_counts(data: Observations) -> Tensor:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import torch
-from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.data.observations import Observations
@@ -29,9 +28,6 @@ _CHECKED = 0.03  # the share of a fit's work that each of the two last checks ma
 _CHAINS, _STEPS = 64, 100  # of the annealing for a logged likelihood
 _ROWS = 4096
 _NOTICEABLE = 0.05  # nats
-_BY_SEARCH = (
-    "Find the terms with tb.discover(data, {}). Use that model, or give it to tb.fit as start=."
-)
 
 
 class Judge:
@@ -96,13 +92,15 @@ class Judge:
             ):
                 machine.load_state_dict(single.state_dict())
             log_z, modes = log_z or shares.annealed.log_z, shares.problem()
-        modes = modes and f"{modes}. {self._advice_on_modes()}"
+        tree = self._below_tree(data, log_z, choice)
+        if modes:  # the tree comes first, as it is sure to do better
+            modes = f"{tree and tree + ' Also, '}{modes}. {self._advice_on_modes()}"
         work = _CHECKED * (done * 5e5 + swept * machine.weight.numel() / 15)
         return (
             diagnostics.diagnose(machine, data, settings.learning_rate, modes)
             or self._overfitted(done, choice)
             or self._missed_terms(data, log_z, work)
-            or self._below_tree(data, log_z, choice)
+            or tree
         )
 
     def _advice_on_modes(self) -> str:
@@ -146,24 +144,28 @@ class Judge:
             return ""
         return (
             f"the terms that it missed are worth about {lacking:.2g} nats, and it learned "
-            f"{learned:.2g} ({described(missed)}). {_BY_SEARCH.format(max(2, *map(len, missed)))}"
+            f"{learned:.2g} ({described(missed)}). Find the terms with "
+            f"tb.discover(data, {max(2, *map(len, missed))}). Use that model, or give it to tb.fit "
+            "as start=."
         )
 
     def _below_tree(self, data: Observations, log_z: Estimate | None, choice: Choice) -> str:
         if log_z is None:
             return ""
-        machine, optimism = self._machine, 0.0 if self._validation else choice.optimism
-        optimism = -tree_optimism(data) if math.isnan(optimism) else optimism  # with no pilot
 
-        def message(rows: Observations, less: float) -> str:
-            logs: Tensor = diagnostics.scores(machine, rows, log_z.mean)
-            return below_tree(data, rows, logs, log_z.error, less)
+        def message(rows: Observations, optimism: float) -> str:
+            logs = diagnostics.scores(self._machine, rows, log_z.mean)
+            return below_tree(data, rows, logs, log_z.error, optimism)
 
-        own = data.thinned(_ROWS).to("cpu")
-        others = completed(machine, self._validation).to("cpu") if self._validation else own
-        if not (worse := message(others, optimism)):
+        own, optimism = data.thinned(_ROWS).to("cpu"), choice.optimism
+        if self._validation or math.isnan(optimism):  # so no pilot speaks for these rows
+            optimism = -tree_optimism(data)
+        if self._validation:
+            worse = message(completed(self._machine, self._validation).to("cpu"), 0.0)
+        else:
+            worse = message(own, optimism)
+        if not worse:
             return ""
-        advice = _BY_SEARCH.format("2, aim='prediction'")
-        if message(own, -tree_optimism(data) * bool(self._validation) + min(0.0, optimism)):
-            return f"{worse}. Pairs of spins matter here. {advice}"
-        return f"it overfits: on rows that it has not seen, {worse}. {advice}"
+        if not message(own, min(0.0, optimism)):
+            worse = f"it overfits: on rows that it has not seen, {worse}"
+        return f"{worse}. tb.discover(data, aim='tree') gives that model."

@@ -28,7 +28,7 @@ from torchbm.learning.discovery.refinement import Refinement
 from torchbm.learning.discovery.search import Search, check_search
 from torchbm.learning.discovery.selection import FALSE_ALARMS, POOL
 from torchbm.learning.discovery.table_objectives import sample_of
-from torchbm.learning.tree import below_tree, tree_optimism
+from torchbm.learning.tree import MAX_TREE_SPINS, Tree, below_tree, fits_a_tree, tree_optimism
 from torchbm.results.discovery import Discovery
 from torchbm.sites.one_hot import States
 from torchbm.statistics.convergence import ConvergenceWarning
@@ -69,6 +69,8 @@ def discover(
         weights: One for each row, the name of their column, or "similarity"; see `tb.fit`.
         aim: "terms" keeps those that stand out from chance. "prediction" keeps weak ones too, as
             far as they help on held-out rows; on q-state sites it fits all pairs, with no errors.
+            "tree" gives the most likely tree of pairs (Chow and Liu, 1968), with no errors and
+            whatever the `max_order`. It needs no sampling, so it suits data whose chains get stuck.
         false_alarms: With the aim "terms", the chance that any term is false is at most this.
         validation: The held-out rows for "prediction". By default they are a fifth of `data`.
         seed: Of the screens and of the model's samples.
@@ -84,17 +86,19 @@ def discover(
         [(0, 1, 2)]
     """
     checks.random_seed(seed)
-    if checks.one_of(aim, "aim", AIMS) == "terms" and validation is not None:
+    if checks.one_of(aim, "aim", AIMS) != "prediction" and validation is not None:
         raise ValueError("validation rows choose among models only with aim='prediction'")
     rows = observations(data, None, units, weights, states=states).to("cpu")
     check_search(rows, max_order, false_alarms)
+    device = checks.usable_device(device)
+    if aim == "tree":
+        return _best_tree(rows).to(device)
     used, held_out = rows, None
     if validation is not None:
         held_out = held_out_rows(validation, rows.encoding, units, weights).to("cpu")
     elif aim == "prediction":
         checks.whole_number(round(rows.n_samples), "with aim='prediction', the number of rows", 20)
         used, held_out = rows.split(_HELD_OUT)
-    device = checks.usable_device(device)
     with tqdm(unit="site", delay=2, leave=False, disable=not progress) as bar:
 
         def searched(data: Observations) -> Discovery:
@@ -127,6 +131,18 @@ def discover(
     if found.problems:
         checks.warn(" Also, ".join(found.problems), ConvergenceWarning)
     return found.to(device)
+
+
+def _best_tree(rows: Observations) -> Discovery:
+    if not fits_a_tree(rows):
+        raise ValueError(
+            f"a tree is limited to {2 * MAX_TREE_SPINS:,} for the number of sites times the most "
+            f"states of any, and these are {rows.encoding}; use fewer sites, or merge rare states"
+        )
+    found = Discovery(Tree(rows, work=None).hamiltonian())
+    found.detectable = dict.fromkeys((1, 2), 0.0)
+    found.notes = ["the pairs were chosen to form a tree, so many may be false"]
+    return found
 
 
 def _terms(
@@ -188,6 +204,8 @@ def _worse_than_tree(found: Discovery, log_z: Estimate, data: Observations, aim:
         data, scored, -found(scored.spins) - log_z.mean, log_z.error, -tree_optimism(data)
     )
     advice = (
-        "Use aim='prediction', which keeps weak terms too" if aim == "terms" else "Train an RBM"
+        "Use aim='prediction', which keeps weak terms too"
+        if aim == "terms"
+        else "Use aim='tree', which gives that model, or train an RBM"
     )
     return [f"{worse}. {advice}."] if worse else []
