@@ -10,8 +10,7 @@ from torch import Tensor
 
 from torchbm.data.observations import Observations
 from torchbm.models.hamiltonian import Hamiltonian
-from torchbm.models.tables import checked_tables
-from torchbm.sites.one_hot import OneHot
+from torchbm.models.tables import spin_terms
 
 MAX_TREE_SPINS = 4096
 _WORK = 2e9  # multiplications
@@ -46,21 +45,12 @@ class Tree:
 
     def hamiltonian(self) -> Hamiltonian:
         """The same distribution, at beta = 1."""
-        sites, logs = self._sites, self._logs.numpy()
-        pairs = np.stack([np.arange(sites.n_sites), self._parent.numpy()], 1)
-        if isinstance(sites, OneHot):
-            tables = [((0,), -logs[: sites.states[0], 0, 0])] + [
-                ((own, parent), -logs[: sites.states[own], : sites.states[parent], own])
-                for own, parent in pairs[1:].tolist()
-            ]
-            return Hamiltonian.from_table_arrays(checked_tables(tables, sites), sites)
-        # A table's Walsh transform: entry [a, b] is the coupling of s[i]^a s[parent[i]]^b.
-        walsh = np.array([[1, 1], [-1, 1]]) / 2
-        couplings = np.einsum("ax,by,xyi->abi", walsh, walsh, logs)
-        terms = (pairs[:, :1], couplings[1, 0]), (pairs[1:, 1:], couplings[0, 1, 1:])
-        return Hamiltonian.from_arrays(
-            [*terms, (pairs[1:], couplings[1, 1, 1:])], sites.n_sites, labels=sites.labels
-        )
+        sites, energies, states = self._sites, -self._logs.numpy(), self._sites.states
+        tables = [(np.array([[0]]), energies[None, : states[0], 0, 0])] + [
+            (np.array([[own, parent]]), energies[None, : states[own], : states[parent], own])
+            for own, parent in enumerate(self._parent.tolist()[1:], 1)
+        ]
+        return Hamiltonian.from_arrays(spin_terms(tables, sites), one_hot=sites)
 
 
 def _pair_counts(data: Observations) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbm.models.tables import Groups, Tables, spin_terms
+from torchbm.models.tables import Tables
 from torchbm.sites.base import Sites, on
 from torchbm.sites.one_hot import OneHot
 
@@ -22,21 +22,6 @@ def has_forbidden(forbidden: Masks, codes: Tensor) -> Tensor:
         tables = torch.arange(len(sites), device=codes.device)
         found |= on(masks, codes)[(tables, *(codes[..., own.tolist()] for own in sites.T))].any(-1)
     return found
-
-
-def counting_terms(forbidden: Masks, sites: Sites) -> Groups:
-    """Terms of spins whose energy counts the forbidden entries."""
-    if isinstance(sites, OneHot):
-        return spin_terms([(sets, masks.astype(float)) for sets, masks in forbidden], sites)
-    groups: Groups = []
-    for sets, masks in forbidden:
-        couplings = -masks.astype(float)
-        for axis in range(1, masks.ndim):  # a mean, and a slope in that axis's spin
-            down, up = np.moveaxis(couplings, axis, 0)
-            couplings = np.stack([up + down, up - down], axis) / 2
-        for members in np.ndindex(masks.shape[1:]):
-            groups.append((sets[:, np.flatnonzero(members)], couplings[(..., *members)]))
-    return groups
 
 
 def moved_masks(forbidden: Masks, theirs: Sites, ours: Sites, places: np.ndarray) -> Tables:

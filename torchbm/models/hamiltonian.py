@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchbm.base import checks
 from torchbm.base.arguments import Array
-from torchbm.models.forbidden import counting_terms, has_forbidden, moved_masks
+from torchbm.models.forbidden import has_forbidden, moved_masks
 from torchbm.models.geometry import Grid, Symmetry
 from torchbm.models.labels import Labelled
 from torchbm.models.tables import (
@@ -292,9 +292,8 @@ class Hamiltonian(Labelled):
 
     def violations(self) -> Hamiltonian:
         """The Hamiltonian whose energy counts a state's forbidden entries."""
-        return Hamiltonian.from_arrays(
-            counting_terms(self.forbidden, self.encoding), one_hot=self.encoding
-        )
+        counts = [(sets, masks.astype(float)) for sets, masks in self.forbidden]
+        return Hamiltonian.from_arrays(spin_terms(counts, self.encoding), one_hot=self.encoding)
 
     def penalised(self) -> Hamiltonian:
         """A model with the same ground states, in which a forbidden entry only costs too much."""

@@ -100,11 +100,23 @@ def check_term_count(count: float) -> None:
         )
 
 
-def spin_terms(tables: Tables, one_hot: OneHot) -> Groups:
-    """Spins [terms, order] and couplings, with E = -sum of couplings times terms.
+def spin_terms(tables: Tables, sites: Sites) -> Groups:
+    """Spins [terms, order] and couplings, with E = -sum of couplings times terms."""
+    if isinstance(sites, OneHot):
+        return _one_hot_terms(tables, sites)
+    groups: Groups = []
+    for sets, energies in tables:
+        couplings = -energies
+        for axis in range(1, energies.ndim):  # a mean, and a slope in that axis's spin
+            down, up = np.moveaxis(couplings, axis, 0)
+            couplings = np.stack([up + down, up - down], axis) / 2
+        for members in np.ndindex(energies.shape[1:]):
+            groups.append((sets[:, np.flatnonzero(members)], couplings[(..., *members)]))
+    return groups
 
-    A Potts table gives equal couplings between like values, and others as few as is easy to see.
-    """
+
+def _one_hot_terms(tables: Tables, one_hot: OneHot) -> Groups:
+    """A Potts table gives equal couplings between like values, and others as few as is easy."""
     parts = [own for pair in _without_repeats(tables) for own in _sparse(*pair)]
     count = 0.0
     for sites, table in parts:

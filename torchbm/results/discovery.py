@@ -49,7 +49,7 @@ class Discovery(IsingModule, Verdict):
                 for sites, own in self.tables().items()
             ]
         numbers = self.couplings.tolist(), self.errors.tolist()
-        return list(zip(self.candidates.terms(), *numbers, strict=True))
+        return list(zip(filter(None, self.candidates.terms()), *numbers, strict=True))
 
     def table(self, most: int | None = _SHOWN) -> str:
         """The terms with their couplings and errors.
