@@ -90,7 +90,9 @@ def _lines(data: dict[str, Any], categories: list[list[Any]]) -> list[str]:
         )
     if len(header) > 1:
         lines += ["", table(header, list(zip(*columns, strict=True))[:_SHOWN])]
-        lines += [f"These are the first case's first {_SHOWN} sites; -o or --json gives all.", ""]
+        if len(columns[0]) > _SHOWN or len(data.get("marginals") or data["mode"]) > 1:
+            lines += [f"Only one case and {_SHOWN} sites are shown; -o or --json gives all."]
+        lines += [""]
     verdict = "exact" if data["exact"] else "estimated" if data["converged"] else "NOT converged"
     return [*lines, f"answers  {verdict}", *(f"warning  {problem}" for problem in data["problems"])]
 
