@@ -40,9 +40,13 @@ class ObservableLogger(ChainCallback):
         steps: Its sweeps for each log.
 
     Examples:
-        >>> import pytorch_lightning as pl
-        >>> isinstance(ObservableLogger(every_n_steps=100), pl.Callback)
-        True
+        >>> import tempfile, pytorch_lightning as pl
+        >>> from torchbm.lightning import SamplingModule
+        >>> options = {"default_root_dir": tempfile.mkdtemp(), "enable_progress_bar": False}
+        >>> trainer = pl.Trainer(max_epochs=1, callbacks=[ObservableLogger()], **options)
+        >>> trainer.fit(SamplingModule(tb.models.square(4), 0.3))
+        >>> round(trainer.callback_metrics["mean/energy"].item(), 1)
+        -0.8
     """
 
     _groups = ("run", "mean", "error", "tau", "r_hat", "tempering")
@@ -83,8 +87,12 @@ class ClusterLogger(ChainCallback):
         steps: Its sweeps for each log.
 
     Examples:
-        >>> import pytorch_lightning as pl
-        >>> isinstance(ClusterLogger(every_n_steps=100), pl.Callback)
+        >>> import tempfile, pytorch_lightning as pl
+        >>> from torchbm.lightning import SamplingModule
+        >>> options = {"default_root_dir": tempfile.mkdtemp(), "enable_progress_bar": False}
+        >>> trainer = pl.Trainer(max_epochs=1, callbacks=[ClusterLogger()], **options)
+        >>> trainer.fit(SamplingModule(tb.models.square(4), 0.3, "swendsen-wang"))
+        >>> 0 < trainer.callback_metrics["clusters/largest_share"].item() < 1
         True
     """
 
@@ -121,9 +129,11 @@ class SpinImageLogger(ChainCallback):
         steps: Its sweeps for each log.
 
     Examples:
-        >>> import pytorch_lightning as pl
-        >>> isinstance(SpinImageLogger(every_n_steps=100), pl.Callback)
-        True
+        >>> import tempfile, pytorch_lightning as pl
+        >>> from torchbm.lightning import SamplingModule
+        >>> options = {"default_root_dir": tempfile.mkdtemp(), "enable_progress_bar": False}
+        >>> trainer = pl.Trainer(max_epochs=1, callbacks=[SpinImageLogger()], **options)
+        >>> trainer.fit(SamplingModule(tb.models.square(4), 0.3))
     """
 
     _picture: Picture | None = None
@@ -155,8 +165,12 @@ class FreeEnergyCheck(Periodic):
         known: The result of `tb.verify`, if it is there already.
 
     Examples:
-        >>> import pytorch_lightning as pl
-        >>> isinstance(FreeEnergyCheck(), pl.Callback)
+        >>> import tempfile, pytorch_lightning as pl
+        >>> from torchbm.lightning import SamplingModule
+        >>> options = {"default_root_dir": tempfile.mkdtemp(), "enable_progress_bar": False}
+        >>> trainer = pl.Trainer(max_epochs=1, callbacks=[FreeEnergyCheck()], **options)
+        >>> trainer.fit(SamplingModule(tb.models.square(4), 0.3))
+        >>> trainer.callback_metrics["free_energy/max_error"].item() < 1e-9
         True
     """
 
@@ -215,7 +229,14 @@ class ComparisonLogger(Periodic):
         **options: For `tb.compare`.
 
     Examples:
-        >>> callback = ComparisonLogger(tb.models.square(8), 0.4, every_n_steps=200)
+        >>> import tempfile, pytorch_lightning as pl
+        >>> from torchbm.lightning import TrainingModule
+        >>> h = tb.models.square(3)
+        >>> options = {"default_root_dir": tempfile.mkdtemp(), "enable_progress_bar": False}
+        >>> trainer = pl.Trainer(max_steps=50, callbacks=[ComparisonLogger(h, 0.3)], **options)
+        >>> trainer.fit(TrainingModule(tb.RBM(9, 9), tb.dataset(h, 0.3)))
+        >>> trainer.callback_metrics["compare/kl"].item() < 0.05
+        True
     """
 
     _groups = ("compare", "scores", "exact", "machine", "couplings", "missed")
@@ -276,9 +297,14 @@ class MissedTermsLogger(Periodic):
         **options: For `tb.missed_terms`.
 
     Examples:
-        >>> import pytorch_lightning as pl
-        >>> isinstance(MissedTermsLogger(max_order=4), pl.Callback)
-        True
+        >>> import tempfile, pytorch_lightning as pl
+        >>> from torchbm.lightning import TrainingModule
+        >>> h = tb.models.square(3)
+        >>> options = {"default_root_dir": tempfile.mkdtemp(), "enable_progress_bar": False}
+        >>> trainer = pl.Trainer(max_steps=50, callbacks=[MissedTermsLogger()], **options)
+        >>> trainer.fit(TrainingModule(tb.RBM(9, 9), tb.dataset(h, 0.3)))
+        >>> trainer.callback_metrics["missed/order_3"].item()
+        0.0
     """
 
     _groups = ("missed",)
@@ -312,9 +338,12 @@ class WeightImageLogger(Periodic):
             the run has grown by half.
 
     Examples:
-        >>> import pytorch_lightning as pl
-        >>> isinstance(WeightImageLogger(every_n_steps=100), pl.Callback)
-        True
+        >>> import tempfile, pytorch_lightning as pl
+        >>> from torchbm.lightning import TrainingModule
+        >>> h = tb.models.square(3)
+        >>> options = {"default_root_dir": tempfile.mkdtemp(), "enable_progress_bar": False}
+        >>> trainer = pl.Trainer(max_steps=50, callbacks=[WeightImageLogger()], **options)
+        >>> trainer.fit(TrainingModule(tb.RBM(9, 9), tb.dataset(h, 0.3)))
     """
 
     def _write(self, trainer: Any, module: Any, step: int) -> Scalars:
