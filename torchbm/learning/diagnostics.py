@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -118,22 +117,15 @@ def warn(problem: str) -> None:
         checks.warn(f"the fit cannot be trusted: {problem}", ConvergenceWarning)
 
 
-class Travel:
-    """How far chains go along the three principal axes of `data`, where its modes differ."""
+def travel(data: Observations, earlier: Tensor, later: Tensor) -> float:
+    """The chains' mean squared step along the three principal axes of `data`, where modes differ.
 
-    def __init__(self, data: Observations) -> None:
-        self._data = data
-
-    @cached_property
-    def _axes(self) -> Tensor:
-        spins = self._data.spins[self._data.resampled(512)].cpu().float()
-        _, sizes, axes = torch.linalg.svd(spins - spins.mean(0), full_matrices=False)
-        return axes[:3].T * (len(spins) / (2 * sizes[:3].square().sum())).sqrt()
-
-    def between(self, earlier: Tensor, later: Tensor) -> float:
-        """Their mean squared step: about 1 if they cross between modes, and NaN for equal rows."""
-        steps = (later.cpu().float() - earlier.cpu().float()) @ self._axes
-        return float(steps.square().sum(1).mean())
+    It is about 1 if they cross between modes, and NaN if all rows are equal.
+    """
+    spins = data.spins[data.resampled(512)].cpu().float()
+    _, sizes, axes = torch.linalg.svd(spins - spins.mean(0), full_matrices=False)
+    steps = (later.cpu().float() - earlier.cpu().float()) @ axes[:3].T
+    return float(steps.square().sum(1).mean() * len(spins) / (2 * sizes[:3].square().sum()))
 
 
 def _likelihood_bound(machine: Machine, data: Observations) -> float:

@@ -53,7 +53,7 @@ class ClusterShares:
     ) -> None:
         self.machine, self.data, self.clusters = machine, data, Clusters(data)
         self._seed, self._steps, self._search = seed, steps, search
-        self._anneal(chains)
+        self._anneal(chains, self._found_starts())
 
     @property
     def misplaced(self) -> float:
@@ -73,17 +73,18 @@ class ClusterShares:
         if not is_plain_rbm(self.machine) or (not self.problem() if sparingly else self._agree()):
             return False
         rows = self.data.thinned(_ROWS)
-        self._anneal(chains)
+        self._anneal(chains, self._starts)
         for _ in range(_ROUNDS):
-            weights, before = deepcopy(self.machine.state_dict()), self._likelihood(rows)
+            weights, starts = deepcopy(self.machine.state_dict()), self._starts
+            before = self._likelihood(rows)
             if _improve(self.machine, rows, self.annealed, -before.mean) < _LEAST_GAIN:
                 break
-            self._anneal(chains)
+            self._anneal(chains, self._found_starts())
             after = self._likelihood(rows)
             # The steps may have put weight where the old samples could not see it.
             if not after.mean > before.mean - 2 * (before.error + after.error):
                 self.machine.load_state_dict(weights)
-                self._anneal(chains)
+                self._anneal(chains, starts)
                 break
             if sparingly and not self.problem():
                 break
@@ -114,13 +115,16 @@ class ClusterShares:
         log_z = self.annealed.log_z
         return Estimate(score(self.machine, rows, log_z.mean), log_z.error)
 
-    def _anneal(self, chains: int) -> None:
-        self._seed = (self._seed + 1) % 2**63
+    def _found_starts(self) -> Clusters:
+        """For the weights as they are now. The search takes longer than the annealing."""
+        if not self._search:
+            return self.clusters
+        heavy = AnnealedSampling(seed=self._seed).modes(self.machine, self.data)[1]
+        return self.clusters.beside(Clusters(Observations(heavy, self.data.encoding), 2), 0.1)
+
+    def _anneal(self, chains: int, starts: Clusters) -> None:
+        self._seed, self._starts = (self._seed + 1) % 2**63, starts
         self._annealing = AnnealedSampling(chains, self._steps, self._seed)
-        starts = self.clusters
-        if self._search:
-            heavy = AnnealedSampling(seed=self._seed).modes(self.machine, self.data)[1]
-            starts = starts.beside(Clusters(Observations(heavy, self.data.encoding), 2), 0.1)
         self.annealed = self._annealing.forward(self.machine, starts)
         weights = self.annealed.log_weights.softmax(0)
         self.shares = self.clusters.shares_of(self.annealed.spins, weights)

@@ -13,7 +13,7 @@ from torchbm.base import checks
 from torchbm.nn import Machine
 
 _CENTRE_RATE = 0.1
-_MEMORY, _EPSILON = 0.99, 1e-3  # with Adam's usual ones, the noise of a rare spin is scaled up
+_MEMORY = 0.99  # of the gradient's size, which changes quickly as the modes form
 _TILT = 0.3
 
 
@@ -30,7 +30,7 @@ class CentredAdam(torch.optim.Adam):
     state: Any  # besides the parameters' own, "centres" and "kept" by layer
 
     def __init__(self, machine: Machine, rate: float) -> None:
-        super().__init__(machine.parameters(), rate, (0.0, _MEMORY), _EPSILON, fused=True)
+        super().__init__(machine.parameters(), rate, (0.0, _MEMORY), fused=True)
         self._weights, self._biases = machine.weights_and_biases()
         self._centred = machine.edges is None and all(p.requires_grad for p in machine.parameters())
 

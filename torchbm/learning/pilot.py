@@ -33,6 +33,7 @@ class Choice(NamedTuple):
     updates: float = math.inf  # after which more of them did harm
     optimism: float = math.nan  # how much more the training rows flatter the machine than a tree
     is_harmful: bool = False  # whether independent spins did better on held-out rows
+    gain: float = math.inf  # over those, in the held-out rows' pseudo-log-likelihood
 
 
 def stage_length(settings: Settings) -> int:
@@ -69,9 +70,7 @@ def choose(
         "batch_size": _BATCH,
         "chains": _BATCH,
     }
-    updater = Updater(
-        rbm, rows, replace(settings, learning_rate=rate, sweeps=1, most_sweeps=1, **cheap)
-    )
+    updater = Updater(rbm, rows, replace(settings, learning_rate=rate, sweeps=1, **cheap))
     scored = [scored_rows(rbm, own) for own in (rows, held_out)]
     best, done, harm = None, 0, False
     for strength, updates in stages:
@@ -92,7 +91,7 @@ def choose(
     gain, error = unseen.mean_of(gains)
     errors = stdtrit(len(unseen) - 1, 0.977)  # two, or more where few rows make the error unsure
     harmful = gain < -errors * error - _NEGLIGIBLE * (1 + data.n_sites / 10)
-    return Choice(best.strength, stop, _optimism(rbm, rows, held_out), harmful)
+    return Choice(best.strength, stop, _optimism(rbm, rows, held_out), harmful, gain)
 
 
 def _optimism(rbm: Machine, rows: Observations, held_out: Observations) -> float:
@@ -118,9 +117,10 @@ class _Stage(NamedTuple):
 def _overfits(rows: list[Observations], before: list[Tensor], after: list[Tensor]) -> bool:
     """Whether the held-out rows fall clearly short of a third of the training rows' gain.
 
-    Any gain would not do, since the real training is longer, and overfits more.
+    Any gain would not do, since the real training is longer, and overfits more. A loss that both
+    have is no overfitting: it comes from chains that stay in their modes.
     """
     (own, _), (others, error) = (
         data.mean_of(new - old) for data, old, new in zip(rows, before, after, strict=True)
     )
-    return own / 3 - others > error + _NEGLIGIBLE
+    return min(own, own / 3) - others > error + _NEGLIGIBLE

@@ -35,7 +35,6 @@ class Settings:
     sweeps: int
     sparsity: float  # the strength of the penalty before pruning, or 0 for no pruning
     seed: int
-    most_sweeps: int  # to which `sweeps` grow while the chains do not cross between modes
     from_terms: bool  # whether the weights start as those of a Hamiltonian
     penalised: bool  # whether held-out rows choose a penalty
 
@@ -104,11 +103,13 @@ def settings_for(
     usual: dict[str, Any] = {
         "updates": 2 * UPDATES if sparsity else UPDATES,
         "chains": given["batch_size"],
-        "sweeps": 3 if sparsity else 1,
+        "sweeps": 1,
         "learning_rate": checked_rate(None, machine) * (_FROM_TERMS if from_terms else 1),
     }
     if sparsity:
-        usual["learning_rate"] *= _FOR_PRUNING
+        usual |= {"learning_rate": usual["learning_rate"] * _FOR_PRUNING, "sweeps": 3}
+    elif (method, sampler) == ("persistent", "gibbs"):
+        usual["sweeps"] = max(1, min(_MOST_SWEEPS, _SWEPT_WEIGHTS // max(1, size)))
     if isinstance(sampler, str) and sampler.startswith("tempering"):
         usual["chains"] = _TEMPERED_CHAINS
     if method == "exact" and not by_batches:
@@ -116,9 +117,6 @@ def settings_for(
     # A sparse machine has few weights, and a penalty would undo a start from terms.
     penalised = options["sparsity"] is None and machine.edges is None and not from_terms
     chosen: dict[str, Any] = {"method": method, "sparsity": sparsity, "from_terms": from_terms}
-    grows = (method, sampler, options.get("sweeps")) == ("persistent", "gibbs", None)
-    most = min(_MOST_SWEEPS, _SWEPT_WEIGHTS // max(1, size)) if grows and not sparsity else 1
-    chosen["most_sweeps"] = stored.get("most_sweeps", max(most, (usual | given)["sweeps"]))
     return Settings(**{**usual, **given, **chosen, "penalised": penalised})
 
 

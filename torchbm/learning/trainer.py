@@ -176,7 +176,6 @@ class Trainer:
         self._kept |= {k.removeprefix(_KEPT): tensors.pop(k) for k in [*tensors] if _KEPT in k}
         if self.updater.quasi_newton:
             self.updater.quasi_newton.restore(tensors)
-        self.gradient.sweeps = int(self._kept.get("sweeps", self.settings.sweeps))
         self._rescore_best()
 
     def described(self) -> dict[str, Any]:
@@ -207,23 +206,20 @@ class Trainer:
         return diagnostics.score(self.machine, diagnostics.scored_rows(self.machine, rows), log_z)
 
     def _judge(self) -> Judge:
-        return Judge(
-            self.machine,
-            self.data,
-            self.validation,
-            replace(self.settings, sweeps=self.gradient.sweeps),
-        )
+        return Judge(self.machine, self.data, self.validation, self.settings)
 
     def _chains_stayed(self) -> bool:
         state, halfway = self.gradient.state, self._kept.get("halfway")
         if state is None or halfway is None or self.settings.method != "persistent":
             return False
-        return self.updater.travel.between(halfway, state.visible) < _STUCK
+        return diagnostics.travel(self.data, halfway, state.visible) < _STUCK
 
     @torch.no_grad()
     def _swap_best(self, back: bool) -> None:
         """Give the machine the best weights, if there are any. With `back`, keep its own."""
-        for name, parameter in self.machine.named_parameters() if "weight" in self._kept else ():
+        if "weight" not in self._kept:
+            return
+        for name, parameter in self.machine.named_parameters():
             own = parameter.clone()
             parameter.copy_(self._kept[name])
             if back:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbm.data.observations import Observations
 from torchbm.inference.posterior import completed
 from torchbm.learning.data import Batches
-from torchbm.learning.diagnostics import Travel, score, worse_than_independent
+from torchbm.learning.diagnostics import score, worse_than_independent
 from torchbm.learning.gradient import Gradient
 from torchbm.learning.optimizer import CentredAdam
 from torchbm.learning.penalty import RAMP, Penalty
@@ -22,8 +22,7 @@ from torchbm.nn import Machine
 from torchbm.samplers.gibbs import TrainingGibbs
 from torchbm.simulation.ranks import Ranks
 
-CHECK_EVERY = 100  # updates between looks at the chains and the weights
-_CROSSING = 0.7  # how far chains move in that time, if they cross between modes
+CHECK_EVERY = 100  # updates between looks at the weights, and at any ladder of temperatures
 _WATCHED_ROWS = 32
 _PENALISED = 0.7  # the share of the updates before pruning
 _PRUNED_BELOW = 0.05
@@ -61,9 +60,7 @@ class Updater:
         self._first = Batches(data, settings.chains, settings.seed + 1)[ranks.rank]
         self._watched = data.thinned(_WATCHED_ROWS)
         self._start_chains()
-        self.travel = Travel(data)
-        # For a checkpoint: the chains at the last look, their sweeps, and the last sound weights.
-        self.kept: dict[str, Tensor] = {}
+        self.kept: dict[str, Tensor] = {}  # for a checkpoint: the last sound weights
         self.penalty = Penalty(machine, data)
         self.optimizer: Any = optimizer or CentredAdam(machine, settings.learning_rate or 0.0)
         self.quasi_newton = None if settings.learning_rate else QuasiNewton(self.gradient, data)
@@ -90,7 +87,7 @@ class Updater:
         self.gradient.updates = done
         if done % CHECK_EVERY == 0 and done:
             self._watch_weights()
-            self._watch_chains()
+            self.gradient.retune()
         self._set_rate(done, total)
         loss = self.gradient(self.batches[done] if batch is None else batch, loss=batch is not None)
         if self._averaged:
@@ -135,20 +132,6 @@ class Updater:
                 parameter.copy_(kept[f"sound {at}"])
             kept["slowed"] = kept.get("slowed", torch.ones_like(value)) / 2
             self._start_chains()
-
-    def _watch_chains(self) -> None:
-        """Double the sweeps of an update while the chains are slow to cross between modes.
-
-        Many from the start would let all chains fall into one mode, while the modes form.
-        """
-        gradient, most = self.gradient, self.settings.most_sweeps
-        gradient.retune()
-        if gradient.state is None or gradient.sweeps >= most:
-            return
-        earlier, self.kept["chains"] = self.kept.get("chains"), gradient.state.visible
-        if earlier is not None and self.travel.between(earlier, self.kept["chains"]) < _CROSSING:
-            gradient.sweeps = min(2 * gradient.sweeps, most)
-            self.kept["sweeps"] = torch.tensor(gradient.sweeps)
 
     def _set_rate(self, done: int, total: float) -> None:
         if self.settings.sparsity:

@@ -28,6 +28,9 @@ _CHECKED = 0.03  # the share of a fit's work that each of the two last checks ma
 _CHAINS, _STEPS = 64, 100  # of the annealing for a logged likelihood
 _ROWS = 4096
 _NOTICEABLE = 0.05  # nats
+_UNCHECKED = (
+    8  # times the pilot's gain; on few real rows sound fits reach 4, and overfitted ones 17
+)
 
 
 class Judge:
@@ -87,9 +90,8 @@ class Judge:
             affordable = max(_CHECKED * swept / 300, 2**16 / machine.weight.numel())
             chains, single = 2 * int(min(512, max(_CHAINS, affordable))), in_float32(machine)
             shares = ClusterShares(single, data, chains, settings.seed, search=True)
-            if not (self._exact or settings.sparsity) and shares.correct(
-                4 * chains, choice.strength > weakest(machine)
-            ):
+            overfits = choice.strength > weakest(machine) or choice.updates < math.inf
+            if not (self._exact or settings.sparsity) and shares.correct(4 * chains, overfits):
                 machine.load_state_dict(single.state_dict())
             log_z, modes = log_z or shares.annealed.log_z, shares.problem()
         tree = self._below_tree(data, log_z, choice)
@@ -101,6 +103,7 @@ class Judge:
             or self._overfitted(done, choice)
             or self._missed_terms(data, log_z, work)
             or tree
+            or self._unchecked(data, choice)
         )
 
     def _advice_on_modes(self) -> str:
@@ -122,6 +125,23 @@ class Judge:
         return (
             f"it overfits: held-out rows gained from about {choice.updates:.0f} updates, and it "
             f"made {done}. Make fewer, or {remedy}."
+        )
+
+    def _unchecked(self, data: Observations, choice: Choice) -> str:
+        """Whether chance could explain what it learned, and the pilot came nowhere near that."""
+        machine, size = self._machine, self._machine.weight.numel()
+        if self._validation or choice.gain == math.inf:
+            return ""
+        rows = diagnostics.scored_rows(machine, data).to("cpu")
+        scores = diagnostics.scores(machine, rows, None)
+        gain = rows.mean_of(scores - independent_log_likelihoods(data, rows.spins))[0]
+        # Akaike's criterion again; the pseudo form counts a pair twice.
+        if not _UNCHECKED * max(choice.gain, 1.0) < gain < 2 * size / data.n_samples:
+            return ""
+        return (
+            f"it may overfit: it has {size:,} weights for {data.n_samples:,.0f} samples, and "
+            "learned far more than the pilot that held-out rows checked. Give some rows as "
+            "validation=, or use fewer hidden units."
         )
 
     def _missed_terms(self, data: Observations, log_z: Estimate | None, work: float) -> str:

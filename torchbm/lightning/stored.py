@@ -14,7 +14,7 @@ from torchbm.nn.history import History
 from torchbm.samplers import State
 from torchbm.simulation.ranks import Ranks
 
-_SETTINGS = ("method", "chains", "sweeps", "most_sweeps", "learning_rate", "from_terms")
+_SETTINGS = ("method", "chains", "sweeps", "learning_rate", "from_terms")
 
 
 @dataclass

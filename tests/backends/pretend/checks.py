@@ -106,8 +106,8 @@ def test_swaps_take_a_launch_for_each_colour_of_pairs(fused):
     assert 2 <= found["launches"] <= 6 and found["waits"] == found["bytes"] == 0
 
 
-def training(machine):
-    options = {"method": "persistent", "progress": False}
+def training(machine, sweeps=1):
+    options = {"method": "persistent", "sweeps": sweeps, "progress": False}
     data = DATA[:, : machine.n_visible]
     return for_each_step(
         lambda n: tb.fit(machine, data, callback=lambda done: done == n, **options)
@@ -115,8 +115,9 @@ def training(machine):
 
 
 def test_launches_in_a_training_step(fused):
-    found = training(tb.RBM(64, 32, device=GPU, dtype=torch.float32))
-    assert found["launches"] <= 40 and found["waits"] == 0
+    one, four = (training(tb.RBM(64, 32, device=GPU, dtype=torch.float32), n) for n in (1, 4))
+    assert one["launches"] <= 40 and four["launches"] <= one["launches"] + 3 * 4
+    assert one["waits"] == four["waits"] == 0
 
 
 def test_a_sparse_machines_weights_stay_on_the_device_in_their_type(fused):
