@@ -84,6 +84,19 @@ def test_a_machine_that_learned_nonsense_warns():
         tb.fit(stuck, data, updates=100)
 
 
+def test_weights_that_run_away_come_back_at_half_the_rate():
+    data, true = clusters(60, [0.7, 0.3], 0.05, 2000)
+    rbm = tb.RBM(60, 12)
+
+    def wreck(done):
+        if done == 299:
+            rbm.visible_bias.data += 20
+
+    tb.fit(rbm, data, method="persistent", updates=1000, batch_size=64, callback=wreck)
+    rates = dict(zip(rbm.history["update"], rbm.history["learning_rate"], strict=True))
+    assert rates[400] == rates[200] / 2 and exact_log_likelihood(rbm, data) > true.mean() - 0.5
+
+
 def test_overfitting_is_undone():
     data = clusters(10, [0.5, 0.5], 0.3, 400)[0]
     rbm = tb.fit(tb.RBM(10, 12), data[:20], validation=data[20:], updates=100)

@@ -7,6 +7,7 @@ import truth
 
 import torchbm as tb
 from torchbm.data.table import observations
+from torchbm.learning import pilot
 
 QUIET = {"progress": False}
 
@@ -71,3 +72,23 @@ def test_sixteen_bits_are_trained_in_thirty_two():
     rbm = tb.fit(tb.RBM(40, 4, dtype=torch.bfloat16), data := topics(500, 40), updates=30, **QUIET)
     assert rbm.weight.dtype == torch.bfloat16
     assert tb.log_likelihood(rbm, data).mean > independent(data, data) + 0.5
+
+
+def test_a_fit_that_outgrew_its_pilot_on_few_rows_says_so():
+    """Random letters as three bits each, which a machine learns only late, along with noise."""
+    letters = np.random.default_rng(0).integers(4, size=(2300, 40))
+    rows = (letters[..., None] == np.arange(3)).reshape(2300, 120)
+    train, test = rows[:300], rows[300:]
+    with pytest.warns(tb.ConvergenceWarning, match="may overfit.*12,000 weights for 300"):
+        rbm = tb.fit(tb.RBM(120, 100), train, sweeps=1, **QUIET)
+    seen, unseen = (tb.log_likelihood(rbm, own, steps=300, **QUIET).mean for own in (train, test))
+    assert unseen < -40 * np.log(4) - 2 and unseen < seen - 5
+
+
+@pytest.mark.parametrize(
+    ("training", "held_out", "overfits"), [(1, 0.1, True), (1, 0.8, False), (-1, -1, False)]
+)
+def test_a_loss_that_all_rows_share_is_no_overfitting(training, held_out, overfits):
+    rows, before = observations(truth.states(3)), torch.zeros(8)
+    after = [before + training, before + held_out]
+    assert pilot._overfits([rows] * 2, [before] * 2, after) == overfits  # noqa: SLF001

@@ -78,8 +78,8 @@ def fit(
         chains: Persistent chains. By default there is one for each row of a batch.
         learning_rate: Adam's at the start, by default smaller for wider machines. If it is given,
             Adam is used even where the gradient is exact.
-        sweeps: Of the chains in an update. By default 4 of Gibbs, or fewer for a machine of over
-            75,000 weights.
+        sweeps: Of the chains in an update. By default 3 of Gibbs, or fewer for a machine of over
+            100,000 weights.
         sparsity: None lets the pilot choose the penalty. With 0 there is none, and unless you give
             `updates` the pilot chooses when to stop. A strength or "auto" sets weights or terms to
             zero, and refits the rest.

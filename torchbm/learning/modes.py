@@ -24,12 +24,13 @@ from torchbm.nn import Machine
 from torchbm.statistics.estimates import Estimate
 
 _STEPS = 100  # of annealing; many short runs give more independent samples than few long ones
-_ROUNDS = 6
+_ROUNDS = 4
 _ROWS = 8192
 _SCALE = 0.01  # L-BFGS's first step has a length of 1, which would move log Z by tens
 _PATIENCE = 4
 _LEAST_GAIN = 0.02  # nats
 _MISPLACED = 0.1  # the share of the weight that may be in the wrong clusters
+_FEWEST = 64  # samples that count; the noise of fewer would excuse any shares
 
 
 class ClusterShares:
@@ -101,7 +102,8 @@ class ClusterShares:
     def problem(self) -> str:
         wanted = self.clusters.shares
         gaps = (self.shares - wanted).abs()
-        noise = float(wanted.sqrt().sum()) * (1 / self._effective + 1 / self.data.n_samples) ** 0.5
+        samples = max(self._effective, _FEWEST)
+        noise = float(wanted.sqrt().sum()) * (1 / samples + 1 / self.data.n_samples) ** 0.5
         if self.misplaced < _MISPLACED + 0.75 * noise:
             return ""
         worst = int(gaps.argmax())

@@ -17,7 +17,7 @@ UPDATES, _L_BFGS_UPDATES = 3000, 500
 _RATE, _MOST_RATE = 0.07, 0.02  # the first over the root of a unit's weights moves its field alike
 _FROM_TERMS = 0.1  # of the usual rate, since such a start is close already
 _FOR_PRUNING = 1.25  # of the usual rate; many-spin terms grow slowly under that penalty
-_MOST_SWEEPS, _SWEPT_WEIGHTS = 4, 300_000  # in an update; a large machine cannot afford many
+_MOST_SWEEPS, _SWEPT_WEIGHTS = 3, 300_000  # in an update; a large machine cannot afford many
 _TEMPERED_CHAINS = 64
 _MOST_FULL_BATCH = 1e9  # rows times weights, for an update of L-BFGS
 
@@ -107,7 +107,7 @@ def settings_for(
         "learning_rate": checked_rate(None, machine) * (_FROM_TERMS if from_terms else 1),
     }
     if sparsity:
-        usual |= {"learning_rate": usual["learning_rate"] * _FOR_PRUNING, "sweeps": 3}
+        usual |= {"learning_rate": usual["learning_rate"] * _FOR_PRUNING, "sweeps": _MOST_SWEEPS}
     elif (method, sampler) == ("persistent", "gibbs"):
         usual["sweeps"] = max(1, min(_MOST_SWEEPS, _SWEPT_WEIGHTS // max(1, size)))
     if isinstance(sampler, str) and sampler.startswith("tempering"):

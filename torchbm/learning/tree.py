@@ -73,9 +73,14 @@ def tree_optimism(data: Observations) -> float:
 
 
 def below_tree(
-    data: Observations, scored: Observations, log_likelihoods: Tensor, error: float, optimism: float
+    data: Observations,
+    scored: Observations,
+    log_likelihoods: Tensor,
+    error: float,
+    optimism: float,
+    clearly: bool = True,
 ) -> str:
-    """A message if a model of `data` scores clearly below its tree on the rows `scored`.
+    """A message if a model of `data` scores `clearly` below its tree on the rows `scored`.
 
     `error` is that of the model's log Z. These rows flatter it by `optimism` more than the tree.
     """
@@ -87,7 +92,7 @@ def below_tree(
     theirs = scored.mean_of(tree)[0]
     gained = theirs - scored.mean_of(independent_log_likelihoods(data, scored.spins))[0]
     # Where the truth is a tree, any other model can only come close.
-    if gap < 2 * (spread + error) + 0.02 * max(1.0, gained) + 0.002 * data.n_sites:
+    if gap < clearly * (2 * (spread + error) + 0.02 * max(1.0, gained) + 0.002 * data.n_sites):
         return ""
     return (
         f"its log-likelihood is {theirs - gap:.4g}, below the {theirs:.4g} of the best tree of "

@@ -94,8 +94,8 @@ class Judge:
             if not (self._exact or settings.sparsity) and shares.correct(4 * chains, overfits):
                 machine.load_state_dict(single.state_dict())
             log_z, modes = log_z or shares.annealed.log_z, shares.problem()
-        tree = self._below_tree(data, log_z, choice)
-        if modes:  # the tree comes first, as it is sure to do better
+        tree = self._below_tree(data, log_z, choice, clearly=not modes)
+        if modes:  # the tree comes first, as that advice is sure to help
             modes = f"{tree and tree + ' Also, '}{modes}. {self._advice_on_modes()}"
         work = _CHECKED * (done * 5e5 + swept * machine.weight.numel() / 15)
         return (
@@ -169,13 +169,15 @@ class Judge:
             "as start=."
         )
 
-    def _below_tree(self, data: Observations, log_z: Estimate | None, choice: Choice) -> str:
+    def _below_tree(
+        self, data: Observations, log_z: Estimate | None, choice: Choice, clearly: bool
+    ) -> str:
         if log_z is None:
             return ""
 
         def message(rows: Observations, optimism: float) -> str:
             logs = diagnostics.scores(self._machine, rows, log_z.mean)
-            return below_tree(data, rows, logs, log_z.error, optimism)
+            return below_tree(data, rows, logs, log_z.error, optimism, clearly)
 
         own, optimism = data.thinned(_ROWS).to("cpu"), choice.optimism
         if self._validation or math.isnan(optimism):  # so no pilot speaks for these rows
