@@ -1,7 +1,8 @@
 """The trainer on real data: `python benchmarks/trainer.py [PART ...]`.
 
-The parts are loops, missing, deep and rules. They read the folder that TORCHBM_DATA names, as
-real_data.py does. TORCHBM_SETS may name some of its sets, and TORCHBM_SEEDS say how many seeds.
+The parts are loops, missing, deep, rules and pruning. They read the folder that TORCHBM_DATA
+names, as real_data.py does.
+TORCHBM_SETS may name some of its sets, and TORCHBM_SEEDS say how many seeds.
 """
 
 from __future__ import annotations
@@ -109,45 +110,92 @@ def _unscaled(self: Any, machine: Any, data: Any) -> None:
     self._pulls = [(machine.weight, machine.weight.new_tensor(data.n_samples**-0.5))]
 
 
+def _any_loss(rows: Any, before: Any, after: Any) -> bool:
+    return rows[1].mean_of(after[1] - before[1])[0] < 0
+
+
+def _at_once(self: Any, done: int, total: float) -> float:
+    _in_two_parts(self, done, total)
+    return updater.falling(done / total)
+
+
+_in_two_parts = updater.Updater._towards_sparsity  # noqa: SLF001
+Changes = list[tuple[Any, str, Any]]
 # Each takes one rule out.
-RULES: dict[str, list[tuple[Any, str, Any]]] = {
+RULES: dict[str, Changes] = {
     "none": [],
-    "any penalty": [(penalty.Penalty, "add_slopes", lambda *_: None)],
-    "the pilot": [(pilot, "choose", _without_pilot)],
-    "its scale for each spin": [(penalty.Penalty, "__init__", _unscaled)],
-    "its slow start": [(penalty, "RAMP", 1e-9)],
-    "its fall from a strong one": [(penalty, "_RELAXED", 1e-9)],
-    "the falling rate": [(updater, "falling", lambda _: 1.0)],
     "the rate by width": [(settings, "_RATE", math.inf)],
+    "the falling rate": [(updater, "falling", lambda _: 1.0)],
     "centring": [(optimizer.CentredAdam, "follow", lambda *_: None)],
     "smoothed centres": [(optimizer, "_CENTRE_RATE", 1.0)],
-    "Adam's memory and epsilon": [(optimizer, "_MEMORY", 0.999), (optimizer, "_EPSILON", 1e-8)],
-    "growing sweeps": [(settings, "_MOST_SWEEPS", 1)],
+    "Adam's short memory": [(optimizer, "_MEMORY", 0.999)],
+    "several sweeps": [(settings, "_MOST_SWEEPS", 1)],
     "the start as independent spins": [(trainer, "start_from_data", lambda *_: None)],
     "the first hidden biases": [(start, "_HIDDEN_BIAS", 0.0)],
+    "any penalty": [
+        (penalty.Penalty, "add_slopes", lambda *_: None),
+        (pilot, "choose", _without_pilot),
+    ],
+    "its scale for each spin": [(penalty.Penalty, "__init__", _unscaled)],
+    "its slow start": [(penalty, "RAMP", 1e-9), (pilot, "RAMP", 1e-9)],
+    "its fall from a strong one": [(penalty, "_RELAXED", 1e-9)],
+    "the pilot": [(pilot, "choose", _without_pilot)],
+    "the pilot's test": [(pilot, "_overfits", _any_loss)],
+    "undoing a runaway": [(updater.Updater, "_watch_weights", lambda _: None)],
     "the correction of modes": [(ClusterShares, "correct", lambda *_: False)],
+}
+PRUNING_RULES: dict[str, Changes] = {
+    "none": [],
+    "splitting wide units": [(updater, "_SPLITS", ())],
+    "the tilt of their halves": [(optimizer, "_TILT", 0.0)],
+    "a rate that rises again for the refit": [(updater.Updater, "_towards_sparsity", _at_once)],
+    "twice the updates": [(settings, "UPDATES", settings.UPDATES // 2)],
+    "the higher rate": [(settings, "_FOR_PRUNING", 1.0)],
+    "several sweeps": [(settings, "_MOST_SWEEPS", 1)],
 }
 
 
 def rules() -> None:
-    sets = list(data_sets())
-    print("\n| Without |", " | ".join(name for name, *_ in sets), "|")
-    for rule, changes in RULES.items():
+    sets = [(name, 100, *rows) for name, *rows in data_sets()]
+    for name, hidden, h, beta, count in (
+        ("Baxter-Wu 6²", 72, tb.models.baxter_wu(6), 0.3, 30_000),
+        ("ordered square 10²", 100, tb.models.square(10), 0.5, 10_000),
+    ):
+        spins = tb.dataset(h, beta, count + 5000, progress=False).spins
+        sets.append((name, hidden, spins[:count], spins[count:]))
+    _in_turn(RULES, {name: partial(_score, *own) for name, *own in sets})
+
+
+def pruning() -> None:
+    h = tb.models.kagome(8, 0.3)
+
+    def share(beta: float, data: Any, seed: int) -> float:
+        rbm = tb.RBM(h.n_spins, h.n_spins, seed=seed)
+        watched(partial(tb.fit, rbm, data, sparsity="auto", seed=seed, progress=False))
+        return tb.compare(rbm, h, beta, progress=False).couplings[3].recovered
+
+    sets = {beta: tb.dataset(h, beta, 100_000, progress=False) for beta in (0.2, 0.4)}
+    _in_turn(PRUNING_RULES, {f"β = {beta}": partial(share, beta, sets[beta]) for beta in sets})
+
+
+def _in_turn(rules: dict[str, Changes], scores: dict[str, Callable[[int], float]]) -> None:
+    print("\n| Without |", " | ".join(scores), "|")
+    for rule, changes in rules.items():
         with ExitStack() as stack:
             for change in changes:
                 stack.enter_context(patch.object(*change))
-            cells = [_mean_score(partial(tb.RBM, own[1].shape[1], 100), *own[1:]) for own in sets]
+            cells = [spread([own(seed) for seed in SEEDS]) for own in scores.values()]
         print(f"| {rule} |", " | ".join(cells), "|", flush=True)
 
 
-def _mean_score(new: Callable[..., tb.RBM], train: torch.Tensor, test: torch.Tensor) -> str:
+def _score(hidden: int, train: torch.Tensor, test: torch.Tensor, seed: int) -> float:
     try:
-        found = [score(fitted(new(seed=seed), train, seed), train, test, 500) for seed in SEEDS]
+        rbm = fitted(tb.RBM(train.shape[1], hidden, seed=seed), train, seed)
     except FloatingPointError:
-        return "diverged"
-    return f"{np.mean(found):.2f}"
+        return -math.inf
+    return score(rbm, train, test, 1000)
 
 
 if __name__ == "__main__":
     logging.disable(logging.INFO)
-    run_parts(loops, missing, deep, rules)
+    run_parts(loops, missing, deep, rules, pruning)
