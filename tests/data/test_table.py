@@ -27,7 +27,8 @@ def chances(model):
 
 @pytest.mark.parametrize("method", ["exact", "persistent"])
 def test_weights_set_the_rows_shares(method):
-    rbm = tb.fit(tb.RBM(3, 4), X, weights=COUNTS, method=method, updates=1000)
+    # Chains cross slowly between these rows, and their lag would hide the shares.
+    rbm = tb.fit(tb.RBM(3, 4), X, weights=COUNTS, method=method, updates=1000, sweeps=20)
     assert chances(rbm) == pytest.approx([0.5, 0.3, 0.15, 0.05], abs=0.04)
 
 

@@ -53,11 +53,16 @@ def test_the_defaults_learn_images_that_are_mostly_background(sign, dtype):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"method": "persistent"}, {"sampler": "tempering", "chains": 32}]
+    "options",
+    [
+        {"updates": 1000, "batch_size": 64},
+        {"method": "persistent"},  # chains that stay in their modes need the whole default length
+        {"updates": 1000, "batch_size": 64, "sampler": "tempering", "chains": 32},
+    ],
 )
 def test_separate_modes_get_their_weights(options):
     data, true = clusters(60, [0.7, 0.2, 0.1], 0.05, 2000)
-    rbm = tb.fit(tb.RBM(60, 12), data, updates=1000, batch_size=64, **options)
+    rbm = tb.fit(tb.RBM(60, 12), data, **options)
     assert exact_log_likelihood(rbm, data) > true.mean() - 0.5
 
 

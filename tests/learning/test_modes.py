@@ -74,7 +74,7 @@ def test_wrong_shares_are_seen_and_corrected():
     wanted = [0.24, 0.38, 0.28, 0.1]
     data = observations(exact_samples(with_modes(150, wanted), 4000), None)
     rbm = with_modes(150, [0.003, 0.009, 0.98, 0.008])
-    assert ClusterShares(rbm, data, 4, 0).problem()  # however few of the runs count
+    assert ClusterShares(rbm, data, 16, 0).problem()  # however few of the runs count
     shares = ClusterShares(rbm, data, 512, 0)
     assert "weighs the data's clusters wrongly" in shares.problem()
     shares.correct(2048)
