@@ -39,6 +39,7 @@ def objects():
         "Estimate": lambda: tb.log_partition(h, 0.1),
         "History": lambda: tb.fit(tb.RBM(9, 2), rows, updates=2, **quiet).history,
         "Comparison": lambda: tb.compare(tb.RBM(9, 2), h, 0.1),
+        "Boltzmann": lambda: tb.Boltzmann(h, 0.3),
         "Discovery": lambda: tb.discover(rows, 2),
         "TrainingModule": lambda: tb_lightning().TrainingModule(tb.RBM(9, 2), rows),
         "SamplingModule": lambda: tb_lightning().SamplingModule(h, 0.3),

@@ -62,6 +62,20 @@ def test_version_3_files_still_open():
     assert found == {(0, 1, 2): pytest.approx(0.5, abs=0.06)}
 
 
+def test_version_4_files_still_open():
+    folder = FIXTURES.with_name("version-4")
+    h = tb.load(folder / "forbidden.tbm")
+    assert h.labels == ("a", "b") and h.categories == [["lo", "hi"], [0, 1, 2]]
+    assert h.energy([[0, 0], [0, 2], [1, 1]]).tolist() == pytest.approx([np.inf, 1, 2])
+    assert tb.load(folder / "open-chain.tbm").grid.periodic == (False,)
+    rbm = tb.load(folder / "trained.tbm")
+    assert rbm.labels == tuple("fedcba") and rbm.history["update"][-1] == 10
+    found = tb.load(folder / "discovery.tbm")
+    assert found.converged and found.terms() == [
+        ((0, 1, 2), pytest.approx(0.5, abs=0.06), pytest.approx(0.025, abs=0.003))
+    ]
+
+
 def test_a_version_2_training_resumes(tmp_path):
     path = shutil.copy(FIXTURES.with_name("version-2") / "training.tbm", tmp_path)
     old, data = tb.load(path), [[1, 1, -1, 1], [-1, -1, 1, 1]] * 8
