@@ -12,7 +12,7 @@ from torchbm.data.observations import Observations
 from torchbm.learning.gradient import MAX_EXACT_SPINS, chosen_method
 from torchbm.nn import Machine
 
-# `benchmarks/trainer.py rules` takes the trainer's rules out in turn.
+# docs/accuracy.md has the source of each of the trainer's rules, and what it is worth.
 UPDATES, _L_BFGS_UPDATES = 3000, 500
 _RATE, _MOST_RATE = 0.07, 0.02  # the first over the root of a unit's weights moves its field alike
 _FROM_TERMS = 0.1  # of the usual rate, since such a start is close already
