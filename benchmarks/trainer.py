@@ -139,6 +139,7 @@ RULES: dict[str, Changes] = {
     "its scale for each spin": [(penalty.Penalty, "__init__", _unscaled)],
     "its slow start": [(penalty, "RAMP", 1e-9), (pilot, "RAMP", 1e-9)],
     "its fall from a strong one": [(penalty, "_RELAXED", 1e-9)],
+    "its gentler start on many rows": [(penalty, "_NOISY", 1e-9)],
     "the pilot": [(pilot, "choose", _without_pilot)],
     "the pilot's test": [(pilot, "_overfits", _any_loss)],
     "undoing a runaway": [(updater.Updater, "_watch_weights", lambda _: None)],

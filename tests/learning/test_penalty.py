@@ -34,6 +34,15 @@ def test_few_rows_get_a_stronger_penalty_and_beat_independent_spins(n_hidden):
     assert found.mean > independent(data[:150], data[4000:]) + 2
 
 
+@pytest.mark.filterwarnings("ignore::torchbm.ConvergenceWarning")  # it is too short to find all
+def test_on_many_rows_the_penalty_lets_terms_grow_that_no_pairs_lead_to():
+    h, beta = tb.models.baxter_wu(6), 0.3
+    rbm = tb.fit(tb.RBM(36, 72), tb.dataset(h, beta, 5000, **QUIET), updates=800, **QUIET)
+    learned = tb.effective_hamiltonian(rbm, 3).terms()
+    shares = [learned.get(term, 0) / (beta * value) for term, value in h.terms().items()]
+    assert np.mean(shares) > 0.2  # a strong start leaves about 0.05
+
+
 def test_without_a_penalty_the_fit_stops_early_or_says_that_it_overfits():
     data = topics(1200)
     stopped = tb.fit(tb.RBM(120, 40), data[:200], sparsity=0, **QUIET)

@@ -52,7 +52,7 @@ def optimizer_for(
     def before_step(*_: Any) -> None:
         group = optimizer.param_groups[0]
         group["steps"] = steps = group.get("steps", 0) + 1  # there, a state_dict keeps it
-        penalty.add_slopes(strength_at(steps / UPDATES, weakest(rbm), rbm))
+        penalty.add_slopes(strength_at(steps / UPDATES, weakest(rbm), rbm, rows.n_samples))
         spins = batches[steps].to(rbm.weight)
         optimizer.follow([spins.mean(0), rbm.hidden_field(spins).tanh().mean(0)])
 

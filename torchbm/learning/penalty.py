@@ -11,7 +11,8 @@ from torchbm.nn import Machine
 STRENGTHS = (2.4, 1.2, 0.6, 0.3)  # that held-out rows choose from
 RAMP = 0.1  # of the updates; a penalty that is on from the start empties units that have no use yet
 _RELAXED = 0.35  # of the updates
-_MANY_WEIGHTS = 3000  # so many train better with the last strength than with none, on any data
+_NOISY = 4  # weights for each sample, from which the strong start is whole
+_MANY_WEIGHTS = 3000  # so many train better on real data with the last strength than with none
 _DEEP = 0.15  # of the strength, for deep weights; all of it would empty that layer
 _ROUNDED = 0.01  # the corner of |w|, for L-BFGS
 
@@ -21,14 +22,17 @@ def weakest(machine: Machine) -> float:
     return STRENGTHS[-1] * min(1.0, machine.weight.numel() / _MANY_WEIGHTS)
 
 
-def strength_at(share: float, chosen: float, machine: Machine) -> float:
+def strength_at(share: float, chosen: float, machine: Machine, n_samples: float) -> float:
     """After a `share` of the updates. On its way to the `chosen` one, it falls as in the pilot.
 
-    That lets each unit settle on a few spins, before the weights are free to fit noise.
+    That lets each unit settle on a few spins, before the weights are free to fit noise. It also
+    empties units that find their use late, as for many-spin terms with no pairs to lead to them.
+    So with more samples, and less noise to fear, it starts weaker and more slowly.
     """
-    first = max(chosen, weakest(machine) * STRENGTHS[0] / STRENGTHS[-1])
+    noise = min(1.0, machine.weight.numel() / (_NOISY * n_samples)) ** 2
+    first = max(chosen, weakest(machine) * (STRENGTHS[0] / STRENGTHS[-1]) ** noise)
     way = min(1.0, share / _RELAXED)
-    return min(1.0, share / RAMP) * first ** (1 - way) * chosen**way
+    return min(1.0, share / (RAMP * (2 - noise))) * first ** (1 - way) * chosen**way
 
 
 class Penalty:

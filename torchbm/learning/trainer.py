@@ -192,7 +192,7 @@ class Trainer:
         if not self.settings.learning_rate:  # L-BFGS needs an objective that holds still
             return self.choice.strength
         share = self.done / min(self.total, UPDATES)
-        return strength_at(share, self.choice.strength, self.machine)
+        return strength_at(share, self.choice.strength, self.machine, self.data.n_samples)
 
     def _scores(self) -> dict[str, float]:
         """Of the training rows and any validation rows: exact, or else the pseudo-likelihood."""
@@ -248,9 +248,8 @@ class Trainer:
             rbm = new_rbm(rows, n_hidden, settings.seed)
             updater = Updater(rbm, rows, settings)
             for done in range(updates):
-                updater.update(
-                    done, updates, strength_at(done / updates, self.choice.strength, rbm)
-                )
+                strength = strength_at(done / updates, self.choice.strength, rbm, rows.n_samples)
+                updater.update(done, updates, strength)
             updater.gradient.check_stable()
             return rbm
 
