@@ -5,13 +5,19 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # So Python must be free to cache the ones that are.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-lowest test-alloys lint docs bench bench-learning
+.PHONY: run test test-gpu test-lowest test-alloys lint docs bench bench-learning
 
 run: .venv/.run
 	$(BIN)/torchbm $(ARGS)
 
+# Without a GPU, its tests run in an interpreter and on a pretend device, which are slow.
+GPU_TESTS := triton or pretend
+
 test: .venv/.test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -k "not ($(GPU_TESTS))" $(ARGS)
+
+test-gpu: .venv/.test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -k "$(GPU_TESTS)" $(ARGS)
 
 lint: .venv/.test
 	$(BIN)/ruff check .
