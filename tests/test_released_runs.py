@@ -107,16 +107,16 @@ def test_lightning(stored):
 
 
 @pytest.mark.filterwarnings("ignore::torchbm.ConvergenceWarning")
-@pytest.mark.parametrize("version", [2, 3, 4])
-def test_later_lightning_trainings_resume(version):
-    """Each made 10 steps."""
+@pytest.mark.parametrize(("version", "first_row"), [(2, 10), (3, 10), (4, 0)])
+def test_later_lightning_trainings_resume(version, first_row):
+    """Each made 10 steps. From version 4 on, a checkpoint has the history too."""
     path = Path(__file__).parent / f"fixtures/version-{version}/resume/training.ckpt"
     data, true = noisy_copies()
     before = TrainingModule.load_from_checkpoint(path).machine
     assert torch.equal(before.weight, torch.load(path)["state_dict"]["machine.weight"])
     module = TrainingModule(tb.RBM(6, 3), data, method="persistent", chains=16)
     pl.Trainer(max_steps=200, accelerator="cpu", **QUIET).fit(module, ckpt_path=path)
-    assert module.updates == 200 and module.machine.history["update"][0] <= 10
+    assert module.updates == 200 and module.machine.history["update"][0] == first_row
     old, new = (tb.log_likelihood(own, data).mean for own in (before, module.machine))
     assert old < true - 0.02 < new
 
